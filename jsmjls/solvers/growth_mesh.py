@@ -20,7 +20,7 @@ from ..model.stays import Stay
 NODES = 12  # in each panel; its ends are among them, so nothing hides at an edge
 
 _LEGENDRE = np.polynomial.legendre.Legendre.basis(NODES - 1)
-_POINTS = np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]])
+_POINTS = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 _WEIGHTS = 2 / (NODES * (NODES - 1) * _LEGENDRE(_POINTS) ** 2)
 # From weighted values to the last two Legendre coefficients, which measure what is unresolved.
 _ROUGHNESS = np.linalg.inv(np.polynomial.legendre.legvander(_POINTS, NODES - 1))[-2:] / _WEIGHTS
