@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import jsmjls as sm
-from jsmjls.solvers import laws
-from jsmjls.solvers.effort import QUICK
+from jsmjls.control import laws
+from jsmjls.ode.effort import QUICK
 
 from .common import RTOL, SHIP, fresh_processes, once, peak_megabytes, standard_problem, warm
 

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 import jsmjls as sm
-from jsmjls.arrays import compiled
-from jsmjls.solvers import finite
-from jsmjls.solvers.effort import QUICK
-from jsmjls.solvers.pricing import finest_chain, gridded
+from jsmjls.control import finite
+from jsmjls.control.pricing import finest_chain, gridded
+from jsmjls.numerics.arrays import compiled
+from jsmjls.ode.effort import QUICK
 
 from .baseline import at_its_best, occupancy_cost, scalar_age_cost
 from .common import RTOL, SHIP, SIZES, in_turns, once, standard_problem

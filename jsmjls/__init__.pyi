@@ -17,8 +17,8 @@ from .errors import InputError as InputError
 from .errors import JsmjlsWarning as JsmjlsWarning
 from .errors import SolveError as SolveError
 from .errors import Status as Status
+from .estimation.result import Estimate as Estimate
 from .fitting.accuracy import fit_percent as fit_percent
-from .fitting.estimation.result import Estimate as Estimate
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
 from .fitting.markovianize import markovianize as markovianize
@@ -28,11 +28,11 @@ from .fitting.repair import repair as repair
 from .fitting.transfer import from_transfer_function as from_transfer_function
 from .fitting.transfer import normal_form as normal_form
 from .fitting.transfer import to_transfer_function as to_transfer_function
-from .io.estimate import estimate as estimate
-from .io.export import export_gains as export_gains
+from .io.controllers.export import export_gains as export_gains
 from .io.loading import load as load
 from .io.loading import load_controller as load_controller
 from .io.loading import load_process as load_process
+from .io.logs.estimate import estimate as estimate
 from .io.samples import Samples as Samples
 from .io.saving import save as save
 from .model.controller import Controller as Controller
@@ -51,6 +51,6 @@ from .studies.sensitivity import sensitivity as sensitivity
 from .studies.simulate import simulate as simulate
 from .studies.solve import solve as solve
 from .studies.stability import stability as stability
-from .studies.sweep import sweep as sweep
+from .studies.sweep.run import sweep as sweep
 
 __version__: str

@@ -9,11 +9,17 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jsmjls"
 ORDER = [
     "",
+    "numerics",
     "distributions",
     "model",
     "fitting",
+    "estimation",
     "chains",
-    "solvers",
+    "lyapunov",
+    "ode",
+    "control",
+    "growth",
+    "simulation",
     "studies",
     "io",
     "report",
@@ -50,7 +56,7 @@ def layer(name):
 
 
 def test_imports_follow_the_order_of_the_layout(graph):
-    assert "solvers.laws" in graph["studies.solve"]
+    assert "control.laws" in graph["studies.solve"]
     upward = [(name, used) for name in graph for used in graph[name] if layer(used) > layer(name)]
     assert not upward
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jsmjls as sm
 from jsmjls.cli.main import COMMANDS
-from jsmjls.fitting.estimation.result import HoldingEstimate
+from jsmjls.estimation.result import HoldingEstimate
 from jsmjls.studies.simulate import Paths, Simulation
 from jsmjls.studies.stability import Stability
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import compiled, map_alike
 from ..distributions.base import Scalar
 from ..model.controller import Ages
 from ..model.process import Process
 from ..model.stays import Stay
+from ..numerics.arrays import compiled, map_alike
 from .chain import Chain, pad_to
 from .edges import Pace, age_edges
 from .survey import NODES, POWERS, Ends, Survey, cell_spans, ends, quadrature, survey

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg import product
+from ..numerics.linalg import product
 
 OnPhases = Float[Array, "modes cells nodes *shape"]
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import map_alike
 from ..model.process import Process
 from ..model.stays import Stay
+from ..numerics.arrays import map_alike
 from .chain import Chain, pad_to
 
 

@@ -21,9 +21,9 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-from ..arrays import run_programs_with
 from ..errors import InputError
 from ..files import atomic_path
+from ..numerics.arrays import run_programs_with
 
 _MOST_BYTES = 512 * 2**20
 _SUFFIX = ".program"

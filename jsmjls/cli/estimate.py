@@ -91,9 +91,9 @@ def estimate(
     out
         Save the process in this file, which a problem file can name.
     """
-    from ..fitting.estimation.families import check_family
-    from ..io.logs import LogFormat, read_log
-    from ..io.times import Clock
+    from ..estimation.families import check_family
+    from ..io.logs.forms import LogFormat, read_log
+    from ..io.logs.times import Clock
 
     refuse_overwriting(out, log)
     check_family(family)
@@ -116,7 +116,7 @@ def estimate(
     )
     stays = read_log(log, form)
     start_jax()
-    from ..fitting.estimation.process import fit_process
+    from ..estimation.process import fit_process
     from ..io.saving import save
     from ..report.estimates import estimate_record, estimate_tables
 

@@ -10,7 +10,7 @@ from .output import show
 from .startup import start_jax
 
 if TYPE_CHECKING:
-    from ..io.holding_entries import HoldingEntry
+    from ..io.problems.holding_entries import HoldingEntry
 
 
 def fit(
@@ -50,7 +50,7 @@ def fit(
     start_jax()
     from ..fitting.fit import fit
     from ..io.build import build_holding
-    from ..io.documents import toml_value
+    from ..io.problems.documents import toml_value
     from ..io.saving import holding_table
     from ..progress import progress
     from ..report.tables import Table
@@ -68,8 +68,8 @@ def fit(
 
 
 def _read_target(target: str, **options: str | None) -> "HoldingEntry":
-    from ..io.holding_entries import samples_in_file
-    from ..io.holding_text import CALL, parse_holding
+    from ..io.problems.holding_entries import samples_in_file
+    from ..io.problems.holding_text import CALL, parse_holding
 
     if not CALL.match(target) or os.path.exists(target):
         return samples_in_file(Path(target), **options)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from ..errors import InputError, JsmjlsWarning
 
 if TYPE_CHECKING:
-    from ..io.gain_arrays import GainArrays
-    from ..io.problem_file import CheckedProblem
+    from ..io.controllers.gain_arrays import GainArrays
+    from ..io.problems.problem_file import CheckedProblem
     from ..model.controller import Controller
     from ..model.problem import Problem
 
@@ -25,7 +25,7 @@ def start_jax() -> None:
 
 def open_problem(path: Path) -> "Problem":
     """The problem in a file. An invalid file is refused before JAX is imported."""
-    from ..io.problem_file import read_problem
+    from ..io.problems.problem_file import read_problem
 
     checked = read_problem(path)
     start_jax()
@@ -38,9 +38,9 @@ def open_closed_loop(
     path: Path, controller: Path | None, *, required: bool = False
 ) -> "tuple[Problem, Controller | None]":
     """A problem with the gains in the file `controller`, or else with its own, if it has any."""
-    from ..io.controller_file import read_controller, written_gains
-    from ..io.documents import located
-    from ..io.problem_file import read_problem
+    from ..io.controllers.controller_file import read_controller, written_gains
+    from ..io.problems.documents import located
+    from ..io.problems.problem_file import read_problem
 
     checked, gains = read_problem(path), None
     if controller is not None:

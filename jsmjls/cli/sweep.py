@@ -51,7 +51,7 @@ def sweep(
     scheduler
         The address of a Dask scheduler whose workers will do the solving.
     """
-    from ..studies.sweep_files import check_table_path
+    from ..studies.sweep.files import check_table_path
 
     values = dict(map(_parsed, vary))
     if len(values) < len(vary):
@@ -62,7 +62,7 @@ def sweep(
     refuse_overwriting(out, file)
     problem = open_problem(file)
     from ..report.tables import Table
-    from ..studies.sweep import sweep
+    from ..studies.sweep.run import sweep
 
     with _connected(scheduler) as client:
         options: dict[str, Any] = {"law": law, "order": order, "gradient": gradient}

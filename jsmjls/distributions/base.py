@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..arrays import as_array
+from ..numerics.arrays import as_array
 
 Times = Float[Array, "*shape"]
 Scalar = Float[Array, ""]

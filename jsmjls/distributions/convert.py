@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import as_array
 from ..errors import InputError
+from ..numerics.arrays import as_array
 from .base import HoldingTime
 from .empirical import Empirical
 from .parametric import Erlang, Exponential, Gamma, LogNormal, Uniform, Weibull

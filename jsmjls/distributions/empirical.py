@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import as_array, is_traced
 from ..errors import InputError
+from ..numerics.arrays import as_array, is_traced
 from .base import HoldingTime, Scalar, Times, log_or_minus_infinity
 from .rules import check_order, numbers
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..arrays import as_array, is_traced
 from ..errors import InputError
+from ..numerics.arrays import as_array, is_traced
 from .base import HoldingTime, Phases, Scalar, Times, log_weighted_sum
 from .convert import as_holding_time
 from .rules import check_order, probabilities

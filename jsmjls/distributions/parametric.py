@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..arrays import as_array, is_traced
 from ..errors import InputError
+from ..numerics.arrays import as_array, is_traced
 from .base import HoldingTime, Phases, Scalar, Times, log_or_minus_infinity
 from .rules import FAMILIES, RULES, check_order, check_parameters
 from .special import log_gamma_survival, log_power

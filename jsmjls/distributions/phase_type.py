@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import as_array, is_traced
 from ..errors import InputError
-from ..linalg import scaled_exponentials, spectral_abscissa
+from ..numerics.arrays import as_array, is_traced
+from ..numerics.linalg import scaled_exponentials, spectral_abscissa
 from .base import HoldingTime, Phases, Scalar, Times, log_or_minus_infinity
 from .rules import check_order, check_phases
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..arrays import as_array, compiled, is_traced, require_x64
 from ..distributions.base import HoldingTime, Phases, Scalar, Times
 from ..distributions.convert import as_holding_time, is_distribution
 from ..errors import InputError
-from ..linalg import scaled_exponentials
+from ..numerics.arrays import as_array, compiled, is_traced, require_x64
+from ..numerics.linalg import scaled_exponentials
 from .density import from_density
 from .table import is_square_integrable, without_order
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced
 from ..distributions.base import Scalar
 from ..distributions.certificate import certify
 from ..distributions.phase_type import MatrixExponential, Phased, PhaseType
 from ..errors import InputError, SolveError
+from ..numerics.arrays import is_traced
 from ..progress import progress
 from .forms import Coxian, Form, Signed
 from .search import Fitted, Target, best_fit, padded_size

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import as_array, is_traced
 from ..distributions.tabulated import Tabulated
 from ..errors import InputError, JsmjlsWarning
+from ..numerics.arrays import as_array, is_traced
 
 _WIDEST = np.log(1e30)
 _CELLS = 2**14

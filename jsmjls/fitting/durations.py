@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import as_array, compiled, is_traced
 from ..distributions.base import Phases, Scalar
 from ..distributions.rules import numbers
 from ..errors import InputError, JsmjlsWarning
-from ..linalg import scaled_exponentials
+from ..numerics.arrays import as_array, compiled, is_traced
+from ..numerics.linalg import scaled_exponentials
 from .grid import FULL_OCTAVES, OCTAVES, Grid
 from .weights import Convex
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..arrays import is_traced, require_x64
 from ..distributions.base import Scalar
 from ..distributions.convert import is_distribution
 from ..distributions.empirical import Empirical
 from ..distributions.phase_type import Phased
 from ..distributions.rules import check_order
 from ..errors import InputError
+from ..numerics.arrays import is_traced, require_x64
 from .accuracy import as_target, relative_error
 from .certified import certified_fit, check_kind
 from .durations import Counts, Durations, count

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..arrays import compiled, is_traced, map_alike, require_x64, take
 from ..distributions.base import HoldingTime, Scalar
 from ..distributions.phase_type import Phased
 from ..distributions.rules import check_order
 from ..errors import InputError
 from ..model.process import Process
+from ..numerics.arrays import compiled, is_traced, map_alike, require_x64, take
 from .certified import certified_fit, trimmed
 from .forms import Signed
 from .search import Fitted, best_fit, padded_size

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..arrays import is_traced, require_x64
 from ..distributions.phase_type import MatrixExponential, Phased, PhaseType
 from ..distributions.rules import check_order, numbers
 from ..errors import InputError
 from ..limits import MAX_FIT_ORDER
+from ..numerics.arrays import is_traced, require_x64
 from .accuracy import phases_of
 from .certified import check_kind
 from .fit import fit

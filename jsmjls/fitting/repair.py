@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import compiled, is_plain_call, require_x64
 from ..distributions.base import HoldingTime
 from ..distributions.certificate import certify
 from ..distributions.phase_type import MatrixExponential
 from ..distributions.rules import check_order
 from ..errors import InputError, SolveError
+from ..numerics.arrays import compiled, is_plain_call, require_x64
 from .accuracy import as_target, curves, quadrature
 from .grid import grid_for
 from .search import best_fit

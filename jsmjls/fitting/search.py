@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import compiled
 from ..distributions.base import Scalar
+from ..numerics.arrays import compiled
 from .descent import Point, descend
 from .forms import HORIZON, Form, Order, Poles
 from .grid import Grid, grid_for

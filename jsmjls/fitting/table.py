@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import compiled, replaced
 from ..distributions.base import HoldingTime, Scalar
 from ..distributions.parametric import Gamma, LogNormal, Weibull
+from ..numerics.arrays import compiled, replaced
 from .grid import Grid, grid_for
 from .weights import Convex
 

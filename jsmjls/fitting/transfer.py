@@ -8,11 +8,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced
 from ..distributions.phase_type import MatrixExponential
 from ..distributions.rules import numbers
 from ..errors import InputError, JsmjlsWarning
 from ..limits import MAX_FIT_ORDER, check_limit
+from ..numerics.arrays import is_traced
 from .accuracy import phases_of
 
 Polynomial = Float[np.ndarray, "coefficients"]

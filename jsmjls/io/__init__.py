@@ -1,1 +1,1 @@
-"""Problem files, logs and controller files."""
+"""Reading and writing files."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import as_array
 from ..distributions import parametric
 from ..distributions.base import HoldingTime
 from ..distributions.mixture import Mixture
@@ -14,10 +13,11 @@ from ..model.controller import Ages, Controller
 from ..model.curves import Piecewise
 from ..model.problem import Problem
 from ..model.process import Markov, Process, Racing, SemiMarkov
-from .gain_arrays import GainArrays
-from .holding_entries import HoldingEntry
-from .problem_file import CheckedProblem, Entry
-from .process_file import CheckedProcess, Exit
+from ..numerics.arrays import as_array
+from .controllers.gain_arrays import GainArrays
+from .problems.holding_entries import HoldingEntry
+from .problems.problem_file import CheckedProblem, Entry
+from .problems.process_file import CheckedProcess, Exit
 from .samples import Samples
 
 _CLASSES: dict[str, Callable[..., HoldingTime]] = {

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .controller_file import read_controller
-from .documents import located, read_document
-from .problem_file import read_problem
-from .process_file import read_process, read_tables
-from .text import PathLike
+from .controllers.controller_file import read_controller
+from .problems.documents import located, read_document
+from .problems.problem_file import read_problem
+from .problems.process_file import read_process, read_tables
+from .tables.text import PathLike
 
 if TYPE_CHECKING:
     from ..model.controller import Controller

@@ -4,8 +4,8 @@ from typing import Any
 
 from ..distributions.empirical import Empirical
 from ..errors import InputError
-from .tables import read_durations
-from .text import PathLike
+from .tables.reading import read_durations
+from .tables.text import PathLike
 
 
 class Samples(Empirical):

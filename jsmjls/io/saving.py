@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced
 from ..distributions.base import HoldingTime
 from ..distributions.empirical import Empirical
 from ..distributions.mixture import Mixture
@@ -18,11 +17,12 @@ from ..limits import MAX_FILE_BYTES, check_limit
 from ..model.controller import Controller
 from ..model.problem import Problem
 from ..model.process import Markov, Process, SemiMarkov
-from .documents import FORMAT, Document, located, write_document
-from .export import export_gains, gain_arrays
-from .gain_arrays import GainArrays
-from .gain_table import SUFFIXES
-from .text import PathLike
+from ..numerics.arrays import is_traced
+from .controllers.export import export_gains, gain_arrays
+from .controllers.gain_arrays import GainArrays
+from .controllers.gain_table import SUFFIXES
+from .problems.documents import FORMAT, Document, located, write_document
+from .tables.text import PathLike
 
 
 def save(value: Any, path: PathLike) -> None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..arrays import as_array, compiled, is_traced
 from ..distributions.base import Scalar
 from ..errors import InputError
+from ..numerics.arrays import as_array, compiled, is_traced
 from .checks import mode_index
 from .curves import Curve, Piecewise, Varying, at, lagrange
 from .matrices import MatrixField

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..arrays import as_array
 from ..distributions.base import Scalar
 from ..errors import InputError
+from ..numerics.arrays import as_array
 
 
 class Curve(eqx.Module):

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import as_array, is_traced
 from ..distributions.rules import numbers
 from ..errors import InputError
+from ..numerics.arrays import as_array, is_traced
 from .checks import WEIGHTS, check_weight, matrix_shape, mode_index
 from .curves import Curve, Function, Piecewise, Stacked, Varying
 

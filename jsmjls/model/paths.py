@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import as_array, is_traced, replaced
 from ..distributions.rules import check_parameters
 from ..errors import InputError
+from ..numerics.arrays import as_array, is_traced, replaced
 from .checks import WEIGHTS, matrix_shape
 from .problem import Problem
 from .slots import Address, Kind, Slot, read, slots

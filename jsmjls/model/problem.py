@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import as_array, compiled, is_traced, replaced
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
 from ..errors import InputError
+from ..numerics.arrays import as_array, compiled, is_traced, replaced
 from .checks import check_horizon, check_size, check_weight, matrix_shape
 from .curves import Curve, Varying, at, curves_in
 from .matrices import MatrixField

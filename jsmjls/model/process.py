@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import as_array, compiled, is_traced, map_alike
 from ..distributions.base import HoldingTime
 from ..distributions.convert import as_holding_time
 from ..distributions.mixture import on_simplex
 from ..distributions.parametric import Exponential
 from ..distributions.rules import numbers, probabilities
 from ..errors import InputError
+from ..numerics.arrays import as_array, compiled, is_traced, map_alike
 from .checks import check_generator, jump_row, mode_index, mode_names
 from .stays import Chosen, Memoryless, Race, Stay, count_phases
 

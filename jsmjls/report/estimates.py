@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting.estimation.result import Estimate
+from ..estimation.result import Estimate
 from .tables import Table
 
 _TIME_UNITS = {None: "as in the log", "row": "one row of the log"}

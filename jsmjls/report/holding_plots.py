@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..arrays import compiled
 from ..distributions.base import HoldingTime
 from ..distributions.convert import as_holding_time, is_distribution
 from ..distributions.empirical import Empirical
-from ..fitting.estimation.result import HoldingEstimate
+from ..estimation.result import HoldingEstimate
+from ..numerics.arrays import compiled
 from .axes import axes, legend
 
 _POINTS, _MOST_BINS = 400, 60

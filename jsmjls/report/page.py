@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
 from .. import __version__
-from ..arrays import compiled, map_alike
 from ..distributions.base import Scalar, time_of_survival
 from ..errors import InputError, SolveError
 from ..files import atomic_path
@@ -20,6 +19,7 @@ from ..model.problem import Problem
 from ..model.process import Process
 from ..model.slots import holding_paths
 from ..model.stays import Stay
+from ..numerics.arrays import compiled, map_alike
 from ..progress import progress
 from ..studies.compare import Comparison
 from ..studies.moments import moments

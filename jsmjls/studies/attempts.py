@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_plain_call, is_traced, replaced, require_x64
 from ..chains.survey import NODES
+from ..control.outcome import Outcome
 from ..distributions.base import Scalar
 from ..errors import InputError, JsmjlsWarning, SolveError, Status
 from ..limits import MAX_PROBLEM_BYTES
 from ..model.checks import check_size, working_bytes
 from ..model.curves import Curve
 from ..model.problem import Problem
+from ..numerics.arrays import is_plain_call, is_traced, replaced, require_x64
+from ..ode.effort import QUICK, TRACED, Effort, Stiffness
 from ..progress import progress
-from ..solvers.effort import QUICK, TRACED, Effort, Stiffness
-from ..solvers.outcome import Outcome
 
 Tolerance = Scalar | float | None
 

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from ..arrays import is_plain_call
 from ..distributions.rules import check_order
 from ..errors import InputError, Status
 from ..model.problem import Problem
+from ..numerics.arrays import is_plain_call
 from ..progress import progress
 from .attempts import check_call, raise_on_failure
 from .results import Solution

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced
+from ..control import laws
+from ..control.outcome import Outcome
+from ..control.pricing import needs_grid
 from ..errors import InputError, JsmjlsWarning
 from ..model.controller import Controller, as_controller
 from ..model.curves import Piecewise
 from ..model.problem import Problem
-from ..solvers import laws
-from ..solvers.effort import Effort
-from ..solvers.outcome import Outcome
-from ..solvers.pricing import needs_grid
+from ..numerics.arrays import is_traced
+from ..ode.effort import Effort
 from .attempts import Tolerance, attempt, check_call, raise_on_failure
 from .results import Evaluation
 

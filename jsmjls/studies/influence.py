@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..control import laws
+from ..control.outcome import Outcome, stage
 from ..distributions.base import HoldingTime, Scalar, Times
 from ..model.controller import Controller
 from ..model.problem import Problem
-from ..solvers import laws
-from ..solvers.effort import Effort
-from ..solvers.outcome import Outcome, stage
+from ..ode.effort import Effort
 
 _PROBES = 200
 _COVERED = 0.999  # of each distribution

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import as_array, compiled, is_traced, map_alike
+from ..control.moments import moments as moments_stage
+from ..control.outcome import Code
+from ..control.pricing import needs_grid
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
 from ..errors import InputError
 from ..model.curves import at
 from ..model.problem import Problem
-from ..solvers.moments import moments as moments_stage
-from ..solvers.outcome import Code
-from ..solvers.pricing import needs_grid
+from ..numerics.arrays import as_array, compiled, is_traced, map_alike
 from .attempts import attempt, check_call, raise_on_failure
 from .evaluate import controller_for
 from .results import summary

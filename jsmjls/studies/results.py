@@ -5,11 +5,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..arrays import is_traced
+from ..control.outcome import Code
 from ..distributions.base import Scalar
 from ..errors import Status
 from ..model.controller import Controller
-from ..solvers.outcome import Code
+from ..numerics.arrays import is_traced
 
 
 class Evaluation(eqx.Module):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import is_plain_call
+from ..control.outcome import Outcome, stage
+from ..control.pricing import is_exact
 from ..distributions.base import Scalar
 from ..distributions.rules import check_order
 from ..errors import InputError, SolveError, Status
@@ -19,9 +20,8 @@ from ..model.checks import WEIGHTS
 from ..model.paths import parameters, replace
 from ..model.problem import Problem
 from ..model.slots import holding_paths
-from ..solvers.effort import Effort
-from ..solvers.outcome import Outcome, stage
-from ..solvers.pricing import is_exact
+from ..numerics.arrays import is_plain_call
+from ..ode.effort import Effort
 from .attempts import attempt, check_call, raise_on_failure
 from .influence import influence
 from .solve import Design, choose_law

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..arrays import as_array, compiled, is_plain_call, is_traced, map_alike
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
 from ..errors import InputError, JsmjlsWarning, SolveError, Status
@@ -20,10 +19,11 @@ from ..machine import cores
 from ..model.controller import Controller, as_controller
 from ..model.problem import Problem
 from ..model.process import Process
+from ..numerics.arrays import as_array, compiled, is_plain_call, is_traced, map_alike
+from ..numerics.opaque import without_derivative
 from ..progress import progress
-from ..solvers.sample_paths import sample_path
+from ..simulation.paths import sample_path
 from .attempts import check_call
-from .opaque import without_derivative
 from .results import summary
 from .solve import solve
 from .stability import stability

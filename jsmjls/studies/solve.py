@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..arrays import replaced
+from ..control import laws
+from ..control.outcome import Outcome, first_failure
+from ..control.pricing import is_exact
 from ..distributions.base import Scalar
 from ..distributions.rules import check_order
 from ..errors import InputError, JsmjlsWarning, Status
 from ..model.controller import Controller
 from ..model.problem import Problem
 from ..model.process import Process
-from ..solvers import laws
-from ..solvers.effort import Effort
-from ..solvers.outcome import Outcome, first_failure
-from ..solvers.pricing import is_exact
+from ..numerics.arrays import replaced
+from ..ode.effort import Effort
 from .attempts import Tolerance, attempt, check_call, raise_on_failure
 from .evaluate import true_cost
 from .results import Solution

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..arrays import compiled, is_plain_call
 from ..distributions.base import Scalar
 from ..errors import InputError, JsmjlsWarning, SolveError, Status
+from ..growth.rate import Growth, growth, working_bytes
 from ..limits import MAX_PROBLEM_BYTES, check_limit
 from ..model.controller import Controller, as_controller
 from ..model.curves import curves_in
 from ..model.problem import Problem
-from ..solvers.growth import Growth, growth, working_bytes
+from ..numerics.arrays import compiled, is_plain_call
+from ..numerics.opaque import without_derivative
 from .attempts import check_call
-from .opaque import without_derivative
 from .results import summary
 
 _PANELS = (32, 256, 2048)  # a plain call moves up these while memory allows

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import compiled, is_traced, map_alike
+from ..control import finite, laws
+from ..control.policies import Given
+from ..control.pricing import finest_chain, gridded
 from ..distributions.base import Scalar
 from ..distributions.certificate import certify
 from ..distributions.phase_type import MatrixExponential
@@ -19,12 +21,10 @@ from ..fitting.movable import Movable
 from ..model.controller import Controller
 from ..model.problem import Problem
 from ..model.process import Process
+from ..numerics.arrays import compiled, is_traced, map_alike
+from ..numerics.opaque import without_derivative
+from ..ode.effort import TRACED
 from ..progress import progress
-from ..solvers import finite, laws
-from ..solvers.effort import TRACED
-from ..solvers.policies import Given
-from ..solvers.pricing import finest_chain, gridded
-from .opaque import without_derivative
 
 _PREDICTION = 3  # so an error of 1 percent in the prediction weighs as much as 0.03 in the cost
 _ANCHOR = 1e-4  # keeps what the cost does not feel where the density's own fit put it

@@ -11,7 +11,7 @@ import pytest
 import jsmjls as sm
 from jsmjls.cli import main, status
 from jsmjls.cli.output import show
-from jsmjls.io.holding_text import parse_holding
+from jsmjls.io.problems.holding_text import parse_holding
 
 CASES = Path(__file__).parents[1] / "cases"
 TWO_MODES = CASES / "two_modes.toml"

@@ -8,8 +8,8 @@ import scipy.integrate
 import scipy.stats as stats
 
 import jsmjls as sm
-from jsmjls.arrays import compiled
 from jsmjls.distributions.convert import as_holding_time
+from jsmjls.numerics.arrays import compiled
 
 TIMES = np.array([0.05, 0.7, 1.2, 1.9])
 LEVELS = np.array([0.01, 0.4, 0.95])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from jsmjls.arrays import compiled
+from jsmjls.numerics.arrays import compiled
 
 
 def at(matrix, t):

@@ -7,13 +7,13 @@ import pytest
 from references import dense_generator
 
 import jsmjls as sm
-from jsmjls.arrays import compiled
 from jsmjls.chains.chain import Chain
 from jsmjls.chains.phases import phase_chain
-from jsmjls.linalg import inverse, spectral_abscissa
-from jsmjls.solvers import rodas
-from jsmjls.solvers.operators import costate_operator, covariance_operator
-from jsmjls.solvers.resolvent import eliminates, resolvent
+from jsmjls.lyapunov.operators import costate_operator, covariance_operator
+from jsmjls.lyapunov.resolvent import eliminates, resolvent
+from jsmjls.numerics.arrays import compiled
+from jsmjls.numerics.linalg import inverse, spectral_abscissa
+from jsmjls.ode import rodas
 
 MODES, CELLS, NODES, BRANCHES = 3, 2, 2, 2
 

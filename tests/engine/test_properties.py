@@ -9,9 +9,9 @@ import pytest
 import scipy.stats
 
 import jsmjls as sm
+from jsmjls.control import laws
 from jsmjls.model.paths import replace
-from jsmjls.solvers import laws
-from jsmjls.solvers.effort import QUICK
+from jsmjls.ode.effort import QUICK
 
 SWAP = [[0, 1], [1, 0]]
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from jsmjls.errors import InputError, JsmjlsWarning
-from jsmjls.io.logs import LogFormat, read_log
-from jsmjls.io.times import Clock
+from jsmjls.io.logs.forms import LogFormat, read_log
+from jsmjls.io.logs.times import Clock
 
 HOURS = [0, 1.5, 26, 466]
 STAMPS = [datetime(2024, 1, 13, 11) + timedelta(hours=hours) for hours in HOURS]

@@ -10,7 +10,7 @@ import scipy.sparse
 
 import jsmjls as sm
 from jsmjls import limits
-from jsmjls.io.problem_file import read_problem
+from jsmjls.io.problems.problem_file import read_problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 PLAIN = """

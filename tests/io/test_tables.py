@@ -8,9 +8,9 @@ import pytest
 
 import jsmjls as sm
 from jsmjls.errors import InputError, JsmjlsWarning
-from jsmjls.io import sheets
-from jsmjls.io.tables import read_columns, read_durations, read_matrix
-from jsmjls.io.text import read_text
+from jsmjls.io.tables import sheets
+from jsmjls.io.tables.reading import read_columns, read_durations, read_matrix
+from jsmjls.io.tables.text import read_text
 
 
 @pytest.fixture
@@ -231,7 +231,7 @@ def test_samples_from_a_file_or_an_array(saved):
 
 def test_reading_imports_neither_jax_nor_pandas(saved):
     code = (
-        "import sys; from jsmjls.io.tables import read_matrix; read_matrix(sys.argv[1]);"
+        "import sys; from jsmjls.io.tables.reading import read_matrix; read_matrix(sys.argv[1]);"
         "sys.exit('jax' in sys.modules or 'pandas' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, saved("1")], check=True)

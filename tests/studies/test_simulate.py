@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import jsmjls as sm
 from jsmjls.model.controller import Ages
 from jsmjls.model.paths import replace
-from jsmjls.solvers.sample_stays import stay_sampler
+from jsmjls.simulation.stays import stay_sampler
 
 CASES = Path(__file__).parents[1] / "cases"
 SWAP = [[0, 1], [1, 0]]

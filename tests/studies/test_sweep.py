@@ -16,7 +16,7 @@ import jsmjls as sm
 from jsmjls.cli.main import run
 from jsmjls.model.paths import replace
 from jsmjls.progress import showing
-from jsmjls.studies import sweep_job
+from jsmjls.studies.sweep import job as sweep_job
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 NAME = "=1+1;é/ x"

@@ -1,0 +1,1 @@
+"""The paper's equations, and the control laws that come from them."""

@@ -1,0 +1,173 @@
+"""From stays to a process, one mode at a time."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax, xlogy
+
+from ..errors import JsmjlsWarning, SolveError
+from ..model.process import SemiMarkov
+from ..numerics.arrays import require_x64
+from ..progress import progress
+from .branches import family_choices, split_stays
+from .diagnostics import dependence, distance, is_poor_fit
+from .families import FAMILIES, check_family
+from .likelihood import Likelihood, Tally
+from .maximum import Fit, covariance
+from .result import Estimate, HoldingEstimate
+from .search import best_fit, extrapolates
+from .stays import NO_MODE, Stays
+from .terms import holding_time
+
+
+class _ModeEstimate(NamedTuple):
+    transitions: np.ndarray
+    errors: np.ndarray
+    holding: list[HoldingEstimate]
+    log_likelihood: float
+    parameter_count: int
+
+
+def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = False) -> Estimate:
+    """The likeliest process, with holding times of `family` or else of the best by AIC."""
+    require_x64()
+    family, size = check_family(family), len(stays.names)
+    ended = stays.next != NO_MODE
+    counts = np.zeros((size, size), dtype=int)
+    np.add.at(counts, (stays.mode[ended], stays.next[ended]), 1)
+    notes: list[str] = []
+    modes = []
+    with progress("Fitting the modes", size) as advance:
+        for mode in range(size):
+            modes.append(_fit_mode(stays, mode, counts[mode], family, highest_maximum, notes))
+            advance(1)
+    if findings := dependence(stays):
+        notes.append(
+            f"successive stays are dependent: {'; '.join(findings)}. A semi-Markov process leaves "
+            "this out, so the standard errors are too small; more modes may capture it"
+        )
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        warnings.warn(note, JsmjlsWarning, stacklevel=3)
+    transitions = np.stack([mode.transitions for mode in modes])
+    holding = [_holding_entry(mode.holding) for mode in modes]
+    log_likelihood = float(sum(mode.log_likelihood for mode in modes))
+    return Estimate(
+        process=SemiMarkov(transitions, holding, int(stays.mode[0]), stays.names),
+        counts=counts,
+        censored=np.bincount(stays.mode[~ended], minlength=size),
+        transitions=transitions,
+        transition_errors=np.stack([mode.errors for mode in modes]),
+        holding=tuple(each for mode in modes for each in mode.holding),
+        log_likelihood=log_likelihood,
+        aic=2 * sum(mode.parameter_count for mode in modes) - 2 * log_likelihood,
+        step=stays.step,
+        gaps=stays.gaps,
+        time_unit=stays.time_unit,
+        bands=stays.bands,
+        notes=tuple(notes),
+    )
+
+
+def _fit_mode(
+    stays: Stays, mode: int, jumps: np.ndarray, family: str | None, highest: bool, notes: list[str]
+) -> _ModeEstimate:
+    name = f"mode {stays.names[mode]!r}"
+    transitions, errors = np.zeros((2, len(jumps)))
+    if not jumps.any():
+        notes.append(f"{name} has no observed exit, so it is treated as never left")
+        return _ModeEstimate(transitions, errors, [], 0.0, 0)
+    branches, censored = split_stays(stays, mode, notes)
+    likelihood = Likelihood(branches, censored)
+    choices = family_choices(branches, censored, family, name, notes)
+    fit, passed_over = best_fit(likelihood, choices, highest=highest)
+    if not np.isfinite(fit.log_likelihood):
+        raise SolveError(f"{name}: the likelihood has no finite maximum; try another family")
+    if censored.counts.any() and (passed_over or extrapolates(likelihood, fit)):
+        notes.append(_extrapolation_note(name, passed_over))
+    spread = covariance(likelihood.binned(), fit)
+    shares = softmax(fit.point[:, 2])
+    share_slopes = np.diag(shares) - np.outer(shares, shares)
+    share_variances = np.diag(share_slopes @ spread[2::3, 2::3] @ share_slopes)
+    log_likelihood = fit.log_likelihood
+    for branch, share, variance in zip(branches, shares, share_variances, strict=True):
+        # Within a pool the length of a stay says nothing of its next mode, so counts decide.
+        targets = list(branch.targets)
+        within = jumps[targets] / jumps[targets].sum()
+        transitions[targets] = share * within
+        binomial = within * (1 - within) / jumps[targets].sum()
+        errors[targets] = np.sqrt(within**2 * variance + share**2 * binomial)
+        log_likelihood += xlogy(jumps[targets], within).sum()
+    holding = _holding_estimates(stays.names, mode, likelihood, fit, spread)
+    notes.extend(doubt for each in holding for doubt in _doubts(each))
+    sizes = sum(FAMILIES[each].size for each in fit.families) + np.count_nonzero(jumps) - 1
+    return _ModeEstimate(transitions, errors, holding, log_likelihood, int(sizes))
+
+
+def _holding_estimates(
+    names: tuple[str, ...], mode: int, likelihood: Likelihood, fit: Fit, spread: np.ndarray
+) -> list[HoldingEstimate]:
+    times, counts = likelihood.censored
+    expected = likelihood.censored_by_branch(fit.families, fit.point)
+    estimates = []
+    for index, (branch, family) in enumerate(zip(likelihood.branches, fit.families, strict=True)):
+        place, own = fit.point[index, :2], slice(3 * index, 3 * index + 2)
+        distribution = holding_time(family, *place)
+        errors = _standard_errors(family, place, spread[own, own])
+        estimates.append(
+            HoldingEstimate(
+                mode=names[mode],
+                next=tuple(names[target] for target in branch.targets),
+                family=family,
+                distribution=distribution,
+                parameters={name: float(getattr(distribution, name)) for name in errors},
+                standard_errors=errors,
+                distance=distance(branch, family, place, Tally(times, expected[index])),
+                durations=np.repeat(*branch.ended),
+                censored=np.repeat(times, counts),
+                censored_shares=np.repeat(expected[index] / counts, counts),
+            )
+        )
+    return estimates
+
+
+def _standard_errors(family: str, place: np.ndarray, spread: np.ndarray) -> dict[str, float]:
+    """By the delta method, with complex steps for the derivatives."""
+    step = 1e-30
+    along_a, along_b = (FAMILIES[family].parameters(*(place + 1j * step * e)) for e in np.eye(2))
+    slopes = {name: np.imag([along_a[name], along_b[name]]) / step for name in along_a}
+    return {name: float(np.sqrt(slope @ spread @ slope)) for name, slope in slopes.items()}
+
+
+def _extrapolation_note(name: str, passed_over: float) -> str:
+    note = f"{name}: many stays outlast the record, so their length is an extrapolation"
+    if not passed_over:
+        return note
+    return (
+        f"{note}. They were taken to end in the commonest jump; giving them to another raises the "
+        f"log-likelihood by {passed_over:.1f}, and `highest_maximum` (--highest-maximum) "
+        "returns that fit"
+    )
+
+
+def _doubts(estimate: HoldingEstimate) -> list[str]:
+    pair = f"mode {estimate.mode!r} to {', '.join(map(repr, estimate.next))}"
+    doubts = []
+    if np.isnan(list(estimate.standard_errors.values())).any():
+        doubts.append(
+            f"{pair}: the stays do not determine the {estimate.family} parameters, which have no "
+            "standard errors; try another family"
+        )
+    if is_poor_fit(estimate.distance, len(estimate.durations)):
+        doubts.append(
+            f"{pair}: the {estimate.family} fit is poor, missing the observed distribution by "
+            f"{estimate.distance:.2f}; try another family, or use the stays themselves as `samples`"
+        )
+    return doubts
+
+
+def _holding_entry(estimates: list[HoldingEstimate]) -> Any:
+    if len(estimates) > 1:
+        return {target: each.distribution for each in estimates for target in each.next}
+    return estimates[0].distribution if estimates else None

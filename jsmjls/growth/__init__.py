@@ -1,0 +1,1 @@
+"""Mean-square growth rates, from the real holding times."""

@@ -1,0 +1,1 @@
+"""Controller files and gain tables."""

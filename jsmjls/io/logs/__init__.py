@@ -1,0 +1,1 @@
+"""Logs of a plant's modes, read into stays."""

@@ -1,0 +1,1 @@
+"""The coupled Lyapunov operator on a chain, and solving with it."""

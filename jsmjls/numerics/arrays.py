@@ -1,0 +1,127 @@
+"""Array helpers shared by every layer."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, Float, PyTree
+
+from ..errors import InputError
+
+# The older code generator compiles these programs in half the time, and they run as fast.
+_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_BRIEF = {**_OPTIONS, "xla_backend_optimization_level": 0}
+
+# Of a name, a jitted function, its static arguments and its others.
+Runner = Callable[[str, Any, tuple, tuple], Any]
+Module = TypeVar("Module")
+
+_runner: Runner | None = None
+
+with jax.core.eval_context():
+    _NO_TRACE = core.get_opaque_trace_state()
+
+
+def require_x64() -> None:
+    """Refuse to run in single precision, where none of the tolerances can be met."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "jsmjls needs 64-bit floats. Add this line before creating any array:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is abstract, so that its value cannot be checked on the host."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_plain_call() -> bool:
+    """Whether no JAX transformation is active, so that a result can be looked at."""
+    return core.get_opaque_trace_state() == _NO_TRACE
+
+
+def as_array(value: Any) -> Float[Array, "..."]:
+    """A 64-bit array, concrete whenever `value` is, even inside `jit`."""
+    require_x64()
+    if is_traced(value):
+        return jnp.asarray(value, dtype=jnp.float64)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value, dtype=np.float64))
+
+
+def map_alike(function: Callable[..., PyTree], items: Sequence[PyTree], *rows: PyTree) -> PyTree:
+    """Stack `function(item, *row)` over `items`, tracing once for all items of one structure.
+
+    Eight Weibull stays then cost one vectorised program, not eight copies of it.
+    """
+    groups: dict[Any, list[int]] = {}
+    for index, item in enumerate(items):
+        leaves, structure = jax.tree.flatten(item)
+        groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+    results = []
+    for members in groups.values():
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in members))
+        own = rows if len(groups) == 1 else take(rows, np.array(members))
+        results.append(jax.vmap(function, axis_size=len(members))(stacked, *own))
+    if len(groups) == 1:
+        return results[0]
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+    return take(joined, np.argsort(np.concatenate(list(groups.values()))))
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: PyTree, value: PyTree, index: Any) -> PyTree:
+    """Set one entry along the leading axis of every leaf."""
+    update = jax.lax.dynamic_update_index_in_dim
+    return jax.tree.map(lambda whole, one: update(whole, one, index, 0), tree, value)
+
+
+def replaced(module: Module, **fields: Any) -> Module:
+    """A copy with other values in some fields, made without the constructor and its checks."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy
+
+
+def run_programs_with(runner: Runner | None) -> None:
+    """Hand the plain calls of `compiled` functions to `runner`, which may keep programs on disk."""
+    global _runner
+    _runner = runner
+
+
+def _run(name: str, program: Any, static: tuple, args: tuple) -> Any:
+    return program(static, *args)
+
+
+def compiled(function: Callable[..., Any], *, runs_briefly: bool = False) -> Callable[..., Any]:
+    """`jax.jit` by our convention: positional arguments are data, keyword arguments are static.
+
+    A plain call also chooses XLA's options, which cannot be set inside a transformation. A program
+    that `runs_briefly` is not worth the time that optimising it would take.
+    """
+
+    def body(static: tuple, *args: Any) -> Any:
+        return function(*args, **dict(static))
+
+    body.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}"
+    options = _BRIEF if runs_briefly else _OPTIONS
+    nested = jax.jit(body, static_argnums=0)
+    outermost = jax.jit(body, static_argnums=0, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> Any:
+        keywords = tuple(sorted(static.items()))
+        if not is_plain_call():
+            return nested(keywords, *args)
+        return (_runner or _run)(name, outermost, keywords, args)
+
+    return call

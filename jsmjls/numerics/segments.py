@@ -1,0 +1,89 @@
+"""The closed loop over a stretch with no jump: exact at any stiffness when it is constant."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .linalg import product
+
+Matrix = Float[Array, "states states"]
+
+_TERMS = 7  # of Taylor's series, for an error of 1e-9 at the norm below
+_SMALL_NORM = 1 / 8
+# A fourth-order Magnus step without commutators (Blanes and Moan), on Simpson's nodes.
+MAGNUS_NODES = np.array([1e-9, 0.5, 1 - 1e-9])  # just inside, as gains may jump at either end
+MAGNUS_WEIGHTS = np.array([[3, 4, -1], [-1, 4, 3]]) / 12
+
+
+class Rates(NamedTuple):
+    """dx = drift x dt + dw, at the cost x' weight x per unit time. `noise` is w's intensity."""
+
+    drift: Matrix
+    weight: Matrix
+    noise: Matrix | None
+
+
+class Segment(NamedTuple):
+    """From x, the state ends at `flow` x plus noise of covariance `spread`, and the expected cost
+    on the way is x' `cost` x + `noise_cost`.
+    """
+
+    flow: Matrix
+    cost: Matrix
+    spread: Matrix | None
+    noise_cost: Float[Array, ""]
+
+
+def no_time(states: int, *, noisy: bool) -> Segment:
+    """The segment of length zero."""
+    zero = jnp.zeros((states, states))
+    return Segment(jnp.eye(states), zero, zero if noisy else None, jnp.zeros(()))
+
+
+def join(first: Segment, second: Segment) -> Segment:
+    """One segment after the other."""
+    cost = first.cost + product(first.flow.T, product(second.cost, first.flow))
+    spread, noise_cost = None, first.noise_cost + second.noise_cost
+    if first.spread is not None and second.spread is not None:
+        spread = product(product(second.flow, first.spread), second.flow.T) + second.spread
+        noise_cost += (second.cost * first.spread).sum()
+    return Segment(product(second.flow, first.flow), cost, spread, noise_cost)
+
+
+def constant_segment(rates: Rates) -> Segment:
+    """One unit of time at constant rates, by scaling and doubling."""
+    norm = jnp.abs(rates.drift).sum(axis=1).max()
+    doublings = jnp.ceil(jnp.log2(jnp.where(norm < jnp.inf, norm / _SMALL_NORM, 1))).clip(min=0)
+    drift, weight, noise = jax.tree.map(lambda rate: rate * 0.5**doublings, rates)
+    identity = jnp.eye(len(drift))
+
+    def lyapunov(matrix: Matrix, symmetric: Matrix) -> Matrix:
+        half = product(matrix, symmetric)
+        return half + half.T
+
+    def horner(total: Segment, degree: Array) -> tuple[Segment, None]:
+        flow = identity + product(drift, total.flow) / degree
+        cost = (weight + lyapunov(drift.T, total.cost)) / degree
+        if noise is None or total.spread is None:
+            return total._replace(flow=flow, cost=cost), None
+        spread = (noise + lyapunov(drift, total.spread)) / degree
+        return Segment(flow, cost, spread, (noise * total.cost).sum() / degree), None
+
+    nothing = no_time(len(drift), noisy=noise is not None)
+    short, _ = jax.lax.scan(horner, nothing, jnp.arange(_TERMS, 0.0, -1))
+    return jax.lax.fori_loop(0, doublings.astype(int), lambda _, half: join(half, half), short)
+
+
+def square_root(covariance: Matrix) -> Matrix:
+    """A Cholesky factor that survives a singular or, by rounding, indefinite covariance."""
+
+    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        deviations = jnp.sqrt(jnp.maximum(jnp.diag(rest), 0))
+        column = rest[k] / jnp.where(deviations[k] > 0, deviations[k], jnp.inf)
+        column = jnp.clip(column, -deviations, deviations)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(eliminate, covariance, jnp.arange(len(covariance)))[1].T

@@ -1,0 +1,1 @@
+"""Integration over time: diffrax solvers, the driver, and its derivatives."""

@@ -1,0 +1,1 @@
+"""Random paths of the closed loop."""

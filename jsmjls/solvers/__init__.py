@@ -1,1 +1,0 @@
-"""The Kronecker operators, the differential equations and the laws: pure and compiled."""

@@ -1,0 +1,205 @@
+"""Solving the points of a sweep: in one compiled loop, and one by one where that is not enough."""
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from ...chains.survey import NODES
+from ...control.outcome import Outcome, stage
+from ...control.pricing import is_exact
+from ...distributions.base import HoldingTime, Scalar
+from ...errors import Status
+from ...model.checks import working_bytes
+from ...model.paths import replace, value_at
+from ...model.problem import Problem
+from ...model.process import Process
+from ...model.slots import holding_paths
+from ...numerics.arrays import compiled
+from ...ode.effort import QUICK, Effort
+from ...ode.stepping import RECORD_NODES
+from ..attempts import EXACT_RTOL, GRID_RTOL, attempt
+from ..solve import Design
+from .points import Columns
+
+Rows = Float[np.ndarray, "points columns"]  # cost, error, status, and then the gradient
+Fits = tuple[HoldingTime | None, ...]
+
+CHUNK = 256  # the most points in one call, for each device
+_WORTH_ANOTHER_TRY = (Status.TOO_MANY_STEPS, Status.UNRESOLVED, Status.DIVERGED)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Points that share a program. `slopes` holds the paths and shapes of the gradient."""
+
+    problem: Problem
+    fits: Fits
+    law: str
+    order: int | None
+    rtol: float | None
+    slopes: tuple[tuple[str, tuple[int, ...]], ...]
+    memory: float
+
+    @classmethod
+    def of(cls, problem: Problem, paths: tuple[str, ...], law: str, **options: Any) -> "Job":
+        """Fit once the stays that no path moves. The others keep the order of their first fit."""
+        fits: Fits = ()
+        uses_fits = law in ("occupancy", "covariance") and not problem.stationary
+        if uses_fits and not problem.process.most_phases:
+            design = Design(options["order"])
+            problem = design.with_orders(problem)
+            moving = [*paths, *dict(options["slopes"])]
+            fitted = zip(holding_paths(problem), design.model(problem).holding_times(), strict=True)
+            fits = tuple(
+                None if any(path.startswith(f"{stay}.") for path in moving) else fit
+                for stay, fit in fitted
+            )
+        return cls(problem, fits, law, **options)
+
+    @property
+    def on_grid(self) -> bool:
+        return not is_exact(self.problem, by_age=self.law == "age")
+
+    @property
+    def point_bytes(self) -> int:
+        """Roughly what one point needs: the integrator's arrays, and its tables."""
+        problem, modes = self.problem, len(self.problem.process.names)
+        phases = NODES * (QUICK.cells + 1) if self.on_grid else problem.process.most_phases or 1
+        kept = problem.states if self.slopes or self.law == "covariance" else problem.inputs
+        table = 8 * QUICK.steps * RECORD_NODES * modes * phases * kept * problem.states
+        return working_bytes(modes * phases, problem.states) + 4 * min(table, QUICK.table_bytes)
+
+    def rows(self, columns: Columns, count: int) -> tuple[Rows, float]:
+        """The results at `count` points, and the seconds that they took."""
+        began = time.perf_counter()
+        rows = self._together(columns, count)
+        cost, error, status = rows[:, :3].T
+        rtol = self.rtol or (GRID_RTOL if self.on_grid else EXACT_RTOL)
+        coarse = self.on_grid & (error > rtol * abs(cost))
+        for index in np.flatnonzero(np.isin(status, _WORTH_ANOTHER_TRY) | coarse):
+            rows[index] = self._alone({path: column[index] for path, column in columns.items()})
+        return rows, time.perf_counter() - began
+
+    @property
+    def batch(self) -> int:
+        """How many points a device solves side by side. A CPU is no faster for more than one."""
+        if jax.default_backend() == "cpu":
+            return 1
+        return 2 ** int(math.log2(np.clip(self.memory / self.point_bytes, 1, CHUNK)))
+
+    def _together(self, columns: Columns, count: int) -> Rows:
+        devices = tuple(jax.local_devices())
+        # Points are dealt out in turn, since neighbours tend to be equally hard.
+        dealt = np.arange(CHUNK * len(devices)).reshape(CHUNK, -1).T
+        values = {path: column[np.minimum(dealt, count - 1)] for path, column in columns.items()}
+        inputs = self.problem, self.fits, values, (dealt < count).sum(axis=1), self.rtol
+        rows = chunk(*inputs, devices=devices, batch=self.batch, **self._static())
+        return np.array(rows).swapaxes(0, 1).reshape(dealt.size, -1)[:count]
+
+    def _alone(self, point: dict[str, Any]) -> Float[np.ndarray, "columns"]:
+        """As a plain call would: with more steps, an implicit method, or a finer grid."""
+        if not self.slopes:
+            design = _Prefitted(self.order, rtol=self.rtol, fits=self.fits)
+            solution = design.solve(replace(self.problem, point), self.law)
+            return np.array([solution.cost, solution.cost_error, solution.status])
+        inputs = replace(self.problem, point), self.fits, point
+        found = attempt(_refined, *inputs, rtol=self.rtol, on_grid=self.on_grid, **self._static())
+        return np.array([found.cost, found.error, found.status, *np.asarray(found.extra)])
+
+    def _static(self) -> dict[str, Any]:
+        return {"law": self.law, "order": self.order, "slopes": self.slopes}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Prefitted(Design):
+    """Takes the fit of each holding time from `fits`, where there is one."""
+
+    fits: Fits = ()
+
+    def model(self, problem: Problem) -> Process:
+        fits = iter(self.fits)
+        process = problem.process.map_holding(lambda holding: next(fits, None) or holding)
+        return super().model(eqx.tree_at(lambda problem: problem.process, problem, process))
+
+
+def _point(
+    problem: Problem,
+    fits: Fits,
+    point: dict[str, Array],
+    rtol: Scalar | None,
+    *,
+    effort: Effort,
+    law: str,
+    order: int | None,
+    slopes: tuple,
+) -> Outcome:
+    """One point, with its gradient laid out flat in `extra`."""
+
+    def cost(steps: dict[str, Array]) -> tuple[Scalar, Outcome]:
+        moved = replace(
+            problem, {path: value + steps.get(path, 0) for path, value in point.items()}
+        )
+        for path in steps:
+            if path not in point:
+                moved = replace(moved, {path: value_at(moved, path) + steps[path]})
+        found = _Prefitted(order, rtol=rtol, effort=effort, fits=fits).solve(moved, law)
+        return found.cost, Outcome(found.cost, found.status, found.stats["steps"], found.cost_error)
+
+    if not slopes:
+        return dataclasses.replace(cost({})[1], extra=jnp.zeros(0))
+    endless = {"horizon"} if problem.stationary else set()
+    steps = {path: jnp.zeros(shape) for path, shape in slopes if path not in endless}
+    gradient, found = jax.grad(cost, has_aux=True)(steps)
+    flat = jnp.concatenate([jnp.ravel(gradient.get(path, jnp.nan)) for path, _ in slopes])
+    return dataclasses.replace(found, extra=jnp.where(jnp.isfinite(found.cost), flat, jnp.nan))
+
+
+_refined = stage(_point)
+
+
+@compiled
+def chunk(
+    problem: Problem,
+    fits: Fits,
+    values: dict[str, Float[Array, "devices chunk ..."]],
+    counts: Int[Array, "devices"],
+    rtol: Scalar | None,
+    *,
+    devices: tuple,
+    batch: int,
+    **static: Any,
+) -> Float[Array, "devices chunk columns"]:
+    """Rows for the first `counts` points on each device, so one program serves any number."""
+    width = 3 + sum(math.prod(shape) for _, shape in static["slopes"])
+
+    def on_device(problem: Problem, fits: Fits, values: dict, counts: Array, rtol: Any) -> Array:
+        def row(index: Array) -> Array:
+            point = {path: column[0, index] for path, column in values.items()}
+            found = _point(problem, fits, point, rtol, effort=QUICK, **static)
+            return jnp.hstack([found.cost, found.error, found.status, found.extra])
+
+        def fill(number: Array, rows: Array) -> Array:
+            first = number * batch
+            new = row(first)[None] if batch == 1 else jax.vmap(row)(first + np.arange(batch))
+            return jax.lax.dynamic_update_slice_in_dim(rows, new, first, axis=0)
+
+        return jax.lax.fori_loop(0, -(-counts[0] // batch), fill, jnp.zeros((CHUNK, width)))[None]
+
+    if len(devices) > 1:
+        shared, split = PartitionSpec(), PartitionSpec("devices")
+        on_device = jax.shard_map(
+            on_device,
+            mesh=Mesh(np.array(devices), ("devices",)),
+            in_specs=(shared, shared, split, split, shared),
+            out_specs=split,
+            check_vma=False,
+        )
+    return on_device(problem, fits, values, counts, rtol)
