@@ -50,7 +50,7 @@ def age_rows() -> list[dict]:
     """SciPy is given the finer grid. The whole call also builds it, and solves a coarser one."""
     problem = sm.load(SHIP)
     chain = finest_chain(gridded(problem, None, QUICK))
-    start = np.ravel(chain.start())
+    start = np.ravel(chain.initial)
     units = np.eye(len(start)).reshape(*chain.shape, -1)
     generator = np.reshape(chain.apply(units), (len(start), -1))
     one_grid = functools.partial(

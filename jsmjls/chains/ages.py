@@ -17,7 +17,7 @@ from ..model.controller import Ages
 from ..model.process import Process
 from ..model.stays import Stay
 from ..numerics.arrays import compiled, map_alike
-from .chain import Chain, pad_to
+from .chain import Chain, fresh_start, pad_to
 from .edges import Pace, age_edges
 from .survey import NODES, POWERS, Ends, Survey, cell_spans, ends, quadrature, survey
 
@@ -81,7 +81,8 @@ def _assemble(
         within, leave, arrive, exits, nodes = blocks(
             edges, moments, survived, tail_rates, paces.growth, count, horizon
         )
-        return Chain(within, leave, arrive, exits, routes, initial), Ages(edges, nodes)
+        start = fresh_start(initial, arrive)
+        return Chain(within, leave, arrive, exits, routes, start), Ages(edges, nodes)
 
     return jax.vmap(for_grid, (1, 1, 0))(edges, measured, jnp.array(cells))
 

@@ -22,7 +22,7 @@ class Chain(eqx.Module):
     arrive: Float[Array, "modes cells nodes"]
     exits: Float[Array, "modes cells nodes branches"]
     routes: Float[Array, "modes branches modes"]
-    initial: Float[Array, "modes"]
+    initial: Float[Array, "modes cells nodes"]  # the occupancy at time zero
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -32,10 +32,6 @@ class Chain(eqx.Module):
     def entry(self) -> Float[Array, "modes cells nodes"]:
         """The weights of the phases on entering each mode."""
         return _pad_cells(self.arrive[:, :1], after=self.shape[1] - 1)
-
-    def start(self) -> Float[Array, "modes cells nodes"]:
-        """The occupancy at time zero."""
-        return (self.initial / self.initial.sum())[:, None, None] * self.entry
 
     def on_entry(self, values: OnPhases) -> Float[Array, "modes *shape"]:
         """The value of entering each mode."""
@@ -72,6 +68,14 @@ class Chain(eqx.Module):
         """A bound on the spectral radius of G."""
         jumps = (abs(self.exits) * abs(self.routes).sum(-1)[:, None, None]).sum(-1)
         return (abs(self.within).sum(-1) + abs(self.leave) + jumps).max()
+
+
+def fresh_start(
+    shares: Float[Array, "modes"], arrive: Float[Array, "modes cells nodes"]
+) -> Float[Array, "modes cells nodes"]:
+    """The occupancy when each mode, with these probabilities, has just been entered."""
+    entry = _pad_cells(arrive[:, :1], after=arrive.shape[1] - 1)
+    return (shares / shares.sum())[:, None, None] * entry
 
 
 def _spread(weights: Array, by_cell: Float[Array, "modes #cells flat"], like: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from ..model.process import Process
 from ..model.stays import Stay
 from ..numerics.arrays import map_alike
-from .chain import Chain, pad_to
+from .chain import Chain, fresh_start, pad_to
 
 
 def phase_chain(process: Process) -> Chain:
@@ -30,7 +30,9 @@ def phase_chain(process: Process) -> Chain:
         return within[None], start[None], exits[None], pad_to(phases.routes, branches, len(stays))
 
     within, start, exits, routes = map_alike(blocks, stays)
-    return Chain(within, jnp.zeros_like(start), start, exits, routes, process.initial)
+    return Chain(
+        within, jnp.zeros_like(start), start, exits, routes, fresh_start(process.initial, start)
+    )
 
 
 def memoryless_chain(process: Process) -> Chain:
@@ -40,4 +42,6 @@ def memoryless_chain(process: Process) -> Chain:
     rates = map_alike(lambda stay: stay.probabilities() / stay.mean(), process.stays())
     one = jnp.ones((len(rates), 1, 1))
     within = -rates.sum(axis=1).reshape(-1, 1, 1, 1)
-    return Chain(within, 0 * one, one, one[..., None], rates[:, None], process.initial)
+    return Chain(
+        within, 0 * one, one, one[..., None], rates[:, None], fresh_start(process.initial, one)
+    )

@@ -28,7 +28,7 @@ class Occupancy(Equation):
     chain: Chain
 
     def start(self) -> Numbers:
-        return self.chain.start() + UNLIKELY * self.chain.entry
+        return self.chain.initial + UNLIKELY * self.chain.entry
 
     def rate(self, t: Scalar, y: Numbers) -> Numbers:
         return self.chain.flow(y) + NEGLIGIBLE * self.chain.fastest_rate() * self.chain.entry
@@ -81,7 +81,7 @@ class Costate(_Quadratic):
     def cost(self, y: Pair, second_moment: Float[Array, "states states"]) -> Scalar:
         costate, noise = y
         to_come = inner(costate, second_moment[None, None, None]) + (0 if noise is None else noise)
-        start = self.chain.start()
+        start = self.chain.initial
         return (start * to_come).sum()
 
     def rate(self, t: Scalar, y: Pair) -> Pair:
@@ -137,7 +137,7 @@ class Covariance(_Quadratic):
     least_size: Scalar  # and so has the whole, once it has decayed below this
 
     def start(self, second_moment: Float[Array, "states states"]) -> Pair:
-        occupancy = self.chain.start()
+        occupancy = self.chain.initial
         covariance = occupancy[..., None, None] * symmetric(second_moment)[None, None, None]
         return covariance, None if self.plant.W is None else occupancy
 

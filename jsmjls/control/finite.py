@@ -32,7 +32,7 @@ def backward_pass(
     path = integrate(equation, start, problem.horizon, _LOCAL * tolerance, effort)
     cost = equation.cost(path.end, problem.second_moment())
     error = jax.lax.stop_gradient(tolerance * abs(cost))
-    at_start = jnp.tensordot(chain.start(), path.end[0], 3)
+    at_start = jnp.tensordot(chain.initial, path.end[0], 3)
     return Outcome(cost, path.status, path.steps, error, path.table, extra=at_start)
 
 

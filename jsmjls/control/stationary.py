@@ -89,7 +89,7 @@ def cost_of(problem: Problem, chain: Chain, plant: Frozen, costate: Matrices) ->
 def source_of(problem: Problem, chain: Chain, plant: Frozen) -> Matrices:
     """What the co-state is weighed against: the start for a total cost, or the noise for an
     average one."""
-    start = chain.start()[..., None, None] * symmetric(problem.second_moment())[None, None, None]
+    start = chain.initial[..., None, None] * symmetric(problem.second_moment())[None, None, None]
     if plant.W is None:
         return start
     return jnp.where(plant.W.any(), _long_run_occupancy(chain)[..., None, None] * plant.W, start)
@@ -110,7 +110,7 @@ def _long_run_occupancy(chain: Chain) -> Numbers:
 
     step = stochastic(rates / jax.lax.stop_gradient(2 * rates.sum(axis=1).max() + 1e-100))
     limit, _ = jax.lax.scan(lambda power, _: (stochastic(power @ power), None), step, length=60)
-    return (chain.initial / chain.initial.sum() @ limit)[:, None, None] * shares
+    return (chain.initial.sum(axis=(1, 2)) @ limit)[:, None, None] * shares
 
 
 def _residual(chain: Chain, plant: Frozen, costate: Matrices) -> Matrices:

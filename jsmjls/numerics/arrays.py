@@ -13,7 +13,9 @@ from jaxtyping import Array, Float, PyTree
 from ..errors import InputError
 
 # The older code generator compiles these programs in half the time, and they run as fast.
-_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 _BRIEF = {**_OPTIONS, "xla_backend_optimization_level": 0}
 
 # Of a name, a jitted function, its static arguments and its others.
