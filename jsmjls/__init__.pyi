@@ -36,6 +36,7 @@ from .io.logs.estimate import estimate as estimate
 from .io.samples import Samples as Samples
 from .io.saving import save as save
 from .model.controller import Controller as Controller
+from .model.detection import Detection as Detection
 from .model.problem import Problem as Problem
 from .model.process import Markov as Markov
 from .model.process import SemiMarkov as SemiMarkov

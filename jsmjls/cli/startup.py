@@ -25,13 +25,15 @@ def start_jax() -> None:
 
 def open_problem(path: Path) -> "Problem":
     """The problem in a file. An invalid file is refused before JAX is imported."""
+    from ..io.problems.documents import located
     from ..io.problems.problem_file import read_problem
 
     checked = read_problem(path)
     start_jax()
     from ..io.build import build_problem
 
-    return build_problem(checked)
+    with located(path):
+        return build_problem(checked)
 
 
 def open_closed_loop(
@@ -47,7 +49,7 @@ def open_closed_loop(
         gains = read_controller(controller)
         with located(controller):
             _check_match(gains, checked)
-    elif any(checked.gains):
+    elif checked.gains:
         with located(path):
             gains = written_gains(checked)
     elif required:
@@ -55,7 +57,9 @@ def open_closed_loop(
     start_jax()
     from ..io.build import build_controller, build_problem
 
-    return build_problem(checked), None if gains is None else build_controller(gains)
+    with located(path):
+        problem = build_problem(checked)
+    return problem, None if gains is None else build_controller(gains)
 
 
 def source_of_gains(controller: Path | None) -> str:
@@ -64,13 +68,15 @@ def source_of_gains(controller: Path | None) -> str:
 
 
 def _check_match(gains: "GainArrays", problem: "CheckedProblem") -> None:
+    from ..model.checks import check_same_clock
+
     names = problem.process.names
     if set(gains.names) != set(names):
         if gains.names != tuple(map(str, range(len(names)))):
             raise InputError(f"its modes are {gains.names}, but the problem's are {names}")
         message = f"the controller's modes are numbered, and were taken in order as {names}"
         warnings.warn(message, JsmjlsWarning, stacklevel=2)
-    if (shape := gains.gains.shape[-2:]) != problem.gain_shape:
-        raise InputError(
-            f"its gains have shape {shape}, but the problem needs {problem.gain_shape}"
-        )
+    found, needed = (gains.inputs, gains.states), (problem.sizes["inputs"], problem.sizes["states"])
+    if found != needed:
+        raise InputError(f"its gains have shape {found}, but the problem needs {needed}")
+    check_same_clock(gains.dt, problem.dt)

@@ -9,14 +9,19 @@ from ..distributions import parametric
 from ..distributions.base import HoldingTime
 from ..distributions.mixture import Mixture
 from ..distributions.phase_type import MatrixExponential, PhaseType
+from ..errors import InputError
 from ..model.controller import Ages, Controller
-from ..model.curves import Piecewise
+from ..model.curves import Curve, Piecewise, Varying
+from ..model.detection import Detection
+from ..model.fields import LABELS
+from ..model.observer import Observer
 from ..model.problem import Problem
 from ..model.process import Markov, Process, Racing, SemiMarkov
 from ..numerics.arrays import as_array
-from .controllers.gain_arrays import GainArrays
+from .controllers.gain_arrays import MODEL, GainArrays, ObserverArrays
+from .problems.entries import Entry
 from .problems.holding_entries import HoldingEntry
-from .problems.problem_file import CheckedProblem, Entry
+from .problems.problem_file import CheckedProblem
 from .problems.process_file import CheckedProcess, Exit
 from .samples import Samples
 
@@ -38,19 +43,27 @@ _CLASSES: dict[str, Callable[..., HoldingTime]] = {
 
 def build_problem(checked: CheckedProblem) -> Problem:
     matrices = {field: _by_mode(entries) for field, entries in checked.matrices.items()}
-    if not any(np.any(entry.values) for entry in checked.matrices["W"]):
+    if not any(np.any(entry.values) for entry in checked.matrices.get("W", ())):
         matrices["W"] = 0
-    process = build_process(checked.process)
-    return Problem(process, **matrices, horizon=checked.horizon, **checked.start)
+    return Problem(
+        build_process(checked.process),
+        **matrices,
+        **{name: value[()] for name, value in checked.shared.items()},
+        **checked.labels,
+        horizon=checked.horizon,
+        dt=checked.dt,
+        detection=None if checked.detection is None else Detection(**checked.detection),
+    )
 
 
 def build_process(checked: CheckedProcess) -> Process:
     rows = np.stack([each.row for each in checked.exits])
+    shared = ("initial", "names", "clusters", "initial_age")
+    options = {name: getattr(checked, name) for name in shared}
     if checked.is_markov:
-        generator = rows - np.diag(rows.sum(axis=1))
-        return Markov(generator, checked.initial, checked.clusters, checked.names)
+        return Markov(rows - np.diag(rows.sum(axis=1)), **options)
     rows[[each.kind == "rates" for each in checked.exits]] = 0
-    return SemiMarkov(rows, list(map(_holding, checked.exits)), checked.initial, checked.names)
+    return SemiMarkov(rows, list(map(_holding, checked.exits)), **options)
 
 
 def build_holding(entry: HoldingEntry) -> HoldingTime:
@@ -61,13 +74,33 @@ def build_holding(entry: HoldingEntry) -> HoldingTime:
 
 
 def build_controller(arrays: GainArrays) -> Controller:
-    gains: Any = as_array(arrays.gains)
-    if arrays.knots is not None:
-        gains = Piecewise(as_array(arrays.knots), gains)
+    return Controller(
+        *_schedule(arrays),
+        arrays.names,
+        arrays.law,
+        arrays.labels,
+        affine=arrays.affine,
+        observer=arrays.observer and _observer(arrays.observer),
+        dt=arrays.dt,
+        **{name: getattr(arrays, name) for name in LABELS},
+    )
+
+
+def _observer(arrays: ObserverArrays) -> Observer:
+    model: dict[str, Any] = dict.fromkeys(MODEL)
+    model |= {name: _varying(*table) for name, table in arrays.model.items()}
+    return Observer(*_schedule(arrays.schedule), **model, start=as_array(arrays.start))
+
+
+def _schedule(arrays: GainArrays) -> tuple[Varying, Ages | None]:
     ages = None
     if arrays.age_edges is not None:
         ages = Ages(as_array(arrays.age_edges), as_array(arrays.age_nodes))
-    return Controller(gains, ages, arrays.names, arrays.law, arrays.labels)
+    return _varying(arrays.gains, arrays.knots), ages
+
+
+def _varying(values: np.ndarray, knots: np.ndarray | None) -> Varying:
+    return as_array(values) if knots is None else Piecewise(as_array(knots), as_array(values))
 
 
 def _by_mode(entries: list[Entry]) -> Any:
@@ -76,6 +109,21 @@ def _by_mode(entries: list[Entry]) -> Any:
     return [
         e.values[0] if e.times is None else Piecewise.linear(e.times, e.values) for e in entries
     ]
+
+
+def as_entry(value: Varying, where: str) -> Entry:
+    """One mode's value as a file gives it: constant, or linear between given times."""
+    if not isinstance(value, Curve):
+        return Entry(where, [np.asarray(value)])
+    if isinstance(value, Piecewise):
+        knots, values = np.asarray(value.knots), np.asarray(value.values)
+        joined = values.shape[1] == 2 and np.array_equal(values[1:, 0], values[:-1, 1])
+        if joined and (np.diff(knots) > 0).all():
+            return Entry(where, [*values[:, 0], values[-1, 1]], knots)
+    raise InputError(
+        f"{where}: a function of time cannot be stored; a file holds only values at given times, "
+        "joined by straight lines"
+    )
 
 
 def _holding(leaving: Exit) -> Any:

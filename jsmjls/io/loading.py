@@ -20,7 +20,8 @@ def load(path: PathLike) -> "Problem":
     checked = read_problem(path)
     from .build import build_problem
 
-    return build_problem(checked)
+    with located(path):
+        return build_problem(checked)
 
 
 def load_process(path: PathLike) -> "Process":
@@ -30,7 +31,8 @@ def load_process(path: PathLike) -> "Process":
         checked = read_process(*read_tables(document), Path(path).parent)
     from .build import build_process
 
-    return build_process(checked)
+    with located(path):
+        return build_process(checked)
 
 
 def load_controller(path: PathLike) -> "Controller":

@@ -21,7 +21,7 @@ from ..numerics.arrays import is_traced
 from .controllers.export import export_gains, gain_arrays
 from .controllers.gain_arrays import GainArrays
 from .controllers.gain_table import SUFFIXES
-from .problems.documents import FORMAT, Document, located, write_document
+from .problems.documents import Document, located, write_document
 from .tables.text import PathLike
 
 
@@ -68,7 +68,7 @@ def _process_document(process: Process) -> Document:
             modes[name] = _mode_table(process, mode)
     initial = _by_name(np.asarray(process.initial), names)
     start = initial if len(initial) > 1 else next(iter(initial))
-    return {"format": FORMAT, "initial": start, "modes": modes}
+    return {"format": 1, "initial": start, "modes": modes}
 
 
 def _mode_table(process: Process, mode: int) -> Document:

@@ -1,51 +1,139 @@
-"""Host-side checks of shapes, weights and jump structure. Imports no JAX."""
+"""Host-side checks of shapes, values, clocks and names. Imports no JAX."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..distributions.rules import numbers, probabilities
+from ..distributions.rules import numbers
 from ..errors import InputError
 from ..limits import MAX_PROBLEM_BYTES, check_limit
+from .fields import ALL_FIELDS, Shape
+from .fields import WEIGHTS as WEIGHTS
+from .weights import as_weight
+from .weights import check_weight as check_weight
 
-WEIGHTS = ("Q", "R", "S", "W", "X0")  # symmetric; a number stands for that multiple of the identity
+STEP_ROUNDING = 1e-6  # a time this close to a whole number of steps counts as that number
 
 
-def matrix_shape(value: Any, field: str, rows: int, columns: int | None, where: str) -> Any:
-    """One matrix from a number, a vector or a matrix. `columns=None` allows any width."""
-    if value.ndim == 0 and (field in WEIGHTS or rows == (columns or 1) == 1):
-        return value * np.eye(rows)
-    if value.ndim == 0 and isinstance(value, np.ndarray | np.floating) and value == 0:
-        return np.zeros((rows, columns or 1))
-    if value.shape == (rows,) and columns in (1, None):
-        return value[:, None]
-    if value.ndim == 1 and rows == 1 and columns in (len(value), None):
-        return value[None]
-    if value.ndim == 2 and value.size and value.shape == (rows, columns or value.shape[1]):
-        return value
+def in_shape(value: Any, name: str, shape: Shape, where: str) -> Any:
+    """One mode's value of a field, from a number, a vector or a matrix."""
+    field, known = ALL_FIELDS[name], [size for size in shape if size is not None]
+    smallest = tuple(size or 1 for size in shape)
+    if value.ndim == 0:
+        if isinstance(value, np.ndarray | np.floating) and value == 0:
+            return np.zeros(smallest)
+        if (field.symmetric or field.identity) and len(set(known)) == 1:
+            return value * np.eye(known[0])
+        if max(smallest, default=1) == 1:
+            return value.reshape(smallest)
+    elif len(shape) == 1 and value.size == shape[0] == max(value.shape):
+        return value.reshape(shape)
+    elif len(shape) == 2 and value.size:
+        for matrix in (value[:, None], value[None]) if value.ndim == 1 else (value,):
+            if fits(matrix.shape, shape):
+                return matrix
+    sizes = [str(size or axis) for size, axis in zip(shape, field.axes, strict=True)]
+    expected = f"shape ({', '.join(sizes)}{',' * (len(sizes) == 1)})" if sizes else "one number"
     given = f"shape {value.shape}" if value.ndim else "a number"
-    raise InputError(f"{where}: expected shape ({rows}, {columns or 'inputs'}), got {given}")
+    raise InputError(f"{where}: expected {expected}{' to match A' * (name == 'x0')}, got {given}")
 
 
-def check_weight(matrix: np.ndarray, where: str, *, definite: bool = False) -> None:
-    """Symmetric and positive (semi)definite, to rounding, whatever the units of each state."""
-    size = np.abs(matrix).max()
-    diagonal = np.abs(np.diag(matrix))
-    scale = np.sqrt(diagonal + (0 if definite else 1e-5 * size))
-    if size == 0 and not definite:
-        return
-    if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(scale, scale)).any():
-        raise InputError(f"{where}: must be symmetric")
-    smallest = np.linalg.eigvalsh(matrix / np.outer(scale, scale)).min() if scale.all() else 0
-    if smallest < (1e-13 if definite else -1e-9):
-        eigenvalue = np.linalg.eigvalsh(matrix).min()
-        cause = "indefinite" if smallest < -1e-9 else "singular"
+def fits(actual: tuple[int, ...], shape: Shape) -> bool:
+    """Whether an array's shape is the one asked for."""
+    return len(actual) == len(shape) and all(
+        size in (None, each) for each, size in zip(actual, shape, strict=True)
+    )
+
+
+def checked_value(value: np.ndarray, name: str, where: str) -> np.ndarray:
+    """One mode's value under its field's rule. A weight that was rounded comes back repaired."""
+    field, value = ALL_FIELDS[name], numbers(value, where)
+    if field.rule == "non-negative" and (value < 0).any():
+        raise InputError(f"{where}: cannot be negative, got {value.min():g}")
+    return as_weight(value, where, definite=field.rule == "definite") if field.symmetric else value
+
+
+def check_together(given: Collection[str]) -> None:
+    """Refuse a set of fields in which one lacks its partner, or contradicts another."""
+    if ("x0" in given) == ("X0" in given):
+        raise InputError("x0: give the initial state x0 or its second moment X0, and not both")
+    if "X0" in given and "P0" in given:
+        raise InputError("P0: is the covariance about x0; X0 is already that of a mean of zero")
+    if "C" in given and "V" not in given:
+        raise InputError("V: is missing; with C, give the noise of the measurements too")
+    for name in ("V", "observer_gain"):
+        if name in given and "C" not in given:
+            raise InputError(f"{name}: goes with C, which says what is measured")
+
+
+def check_varying(name: str, where: str, *, stationary: bool) -> None:
+    """Refuse a field that depends on time where it cannot."""
+    if not ALL_FIELDS[name].varies:
+        reason = "weighs the state at the horizon, so it " if name == "S" else ""
+        raise InputError(f"{where}: {reason}cannot vary with time")
+    if stationary:
         raise InputError(
-            f"{where}: must be positive {'' if definite else 'semi'}definite, but is {cause} "
-            f"(smallest eigenvalue {eigenvalue:.3g})"
+            f"{where}: a time-varying plant has no stationary solution, so it needs a finite "
+            "horizon"
         )
+
+
+def check_dt(dt: Any) -> float | None:
+    """The step of discrete time, or None in continuous time."""
+    if dt is None:
+        return None
+    try:
+        value = np.asarray(dt)
+    except TypeError:
+        raise InputError("dt: sets the number of steps, so it cannot be traced") from None
+    if value.ndim or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise InputError(f"dt: must be a positive number, got {dt!r}")
+    return float(value)
+
+
+def is_whole_steps(time: Any, dt: float) -> Any:
+    """Plain arithmetic, so that it serves host checks and compiled ones alike."""
+    steps = time / dt
+    return abs((steps + 0.5) % 1 - 0.5) <= STEP_ROUNDING * steps.clip(max=1) + 1e-12 * steps
+
+
+def check_whole_steps(time: Any, dt: float | None, where: str) -> None:
+    """In discrete time, refuse a finite time that falls between two steps."""
+    if dt is not None and time < np.inf and not is_whole_steps(np.float64(time), dt):
+        raise InputError(
+            f"{where}: must be a whole number of steps of dt = {dt:g}, but {time:.12g} is "
+            f"{time / dt:.12g} steps"
+        )
+
+
+def check_same_clock(controller: float | None, problem: float | None) -> None:
+    """Refuse a controller that was made for another `dt` than the problem's."""
+    if not np.isclose(controller or 0, problem or 0, rtol=1e-9, atol=0):
+        ours, theirs = (
+            "in continuous time" if dt is None else f"in steps of dt = {dt:.12g}"
+            for dt in (controller, problem)
+        )
+        raise InputError(f"controller: its clock runs {ours}, but the problem's runs {theirs}")
+
+
+def checked_labels(given: Mapping[str, Any], states: int, inputs: int) -> dict[str, Any]:
+    """`state_names`, `input_names` and `time_unit`, each None if it is not given."""
+    unit = given.get("time_unit")
+    if unit is not None and not (isinstance(unit, str) and unit.strip()):
+        raise InputError(f"time_unit: expected text such as 'h', got {unit!r}")
+    labels: dict[str, Any] = {"time_unit": unit}
+    for kind, count in {"state": states, "input": inputs}.items():
+        key = f"{kind}_names"
+        names = [given[key]] if isinstance(given.get(key), str) else given.get(key)
+        if names is not None and (
+            np.ndim(np.array(names, object)) != 1
+            or not all(isinstance(name, str) and name.strip() for name in names)
+        ):
+            raise InputError(f"{key}: expected a list of names, one for each {kind}")
+        labels[key] = None if names is None else _distinct(names, count, key, kind)
+    return labels
 
 
 def check_horizon(horizon: Any) -> float:
@@ -70,12 +158,16 @@ def check_size(modes: int, phases: int, states: int) -> None:
 
 def mode_names(names: Sequence[Any] | None, count: int) -> tuple[str, ...]:
     """Distinct names, "0", "1", ... by default."""
-    labels = tuple(map(str, range(count) if names is None else names))
+    return _distinct(range(count) if names is None else names, count, "names", "mode")
+
+
+def _distinct(names: Sequence[Any], count: int, where: str, kind: str) -> tuple[str, ...]:
+    labels = tuple(map(str, names))
     if len(labels) != count:
-        raise InputError(f"names: expected {count}, one for each mode, got {len(labels)}")
+        raise InputError(f"{where}: expected {count}, one for each {kind}, got {len(labels)}")
     if len(set(labels)) != count:
         twice = next(label for label in labels if labels.count(label) > 1)
-        raise InputError(f"names: {twice!r} is used twice")
+        raise InputError(f"{where}: {twice!r} is used twice")
     return labels
 
 
@@ -94,20 +186,7 @@ def mode_index(mode: Any, names: Sequence[str], where: str) -> int:
     return int(number)
 
 
-def jump_row(row: Any, mode: int, where: str) -> np.ndarray:
-    """The probabilities of the next mode, for a mode that is left."""
-    if numbers(row, where)[mode] != 0:
-        raise InputError(
-            f"{where}: a mode cannot jump to itself; a mode that is never left has no holding time"
-        )
-    return probabilities(row, where)
-
-
-def check_generator(generator: np.ndarray, names: Sequence[str]) -> None:
-    """Non-negative rates, in rows that sum to zero."""
-    for mode, row in enumerate(generator):
-        where = f"generator, mode {names[mode]!r}"
-        if np.delete(numbers(row, where), mode).min(initial=0) < 0:
-            raise InputError(f"{where}: a rate to another mode cannot be negative")
-        if abs(row.sum()) > 1e-9 * np.abs(row).max():
-            raise InputError(f"{where}: the row must sum to zero, but sums to {row.sum():.6g}")
+def by_mode(table: Mapping, names: Sequence[str], where: str, missing: Any) -> list:
+    """The entries of a table by mode, in the order of the modes."""
+    entries = {mode_index(mode, names, where): value for mode, value in table.items()}
+    return [entries.get(mode, missing) for mode in range(len(names))]

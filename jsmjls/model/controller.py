@@ -1,5 +1,6 @@
 """Feedback gains by time, mode and, for the age law, time since the last jump."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,81 +12,132 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..distributions.base import Scalar
 from ..errors import InputError
 from ..numerics.arrays import as_array, compiled, is_traced
-from .checks import mode_index
-from .curves import Curve, Piecewise, Varying, at, lagrange
-from .matrices import MatrixField
+from .checks import check_same_clock, mode_index
+from .curves import Curve, Function, Piecewise, Stacked, Varying
+from .fields import LABELS
+from .matrices import FieldReader
+from .observer import Observer
 from .problem import Problem
-
-
-class Ages(eqx.Module):
-    """Where an age law keeps its gains: polynomials through `nodes`, in the cells between `edges`.
-
-    One more cell, with a constant gain, holds every age past the last edge.
-    """
-
-    edges: Float[Array, "modes cells"]
-    nodes: Float[Array, "modes cells nodes"]
-
-    def locate(self, mode: Int[Array, ""], age: Scalar) -> tuple[Array, Float[Array, "nodes"]]:
-        """The cell that holds `age`, and the weights of its nodes there."""
-        cell = jnp.sum(self.edges[mode, 1:] < age)
-        nodes = self.nodes[mode, cell]
-        # Where survival falls steeply the nodes crowd left: do not extrapolate far past them.
-        return cell, lagrange(nodes, jnp.minimum(age, 2 * nodes[-1] - nodes[-2]))
+from .schedules import Ages as Ages
+from .schedules import scheduled
 
 
 class Controller(eqx.Module):
-    """The law u = K x, as `solve` returns it. Past its horizon it keeps its last gain.
-
-    `gains` is an array, or a curve of time, of shape (modes, inputs, states), or
-    (modes, cells, nodes, inputs, states) when there are `ages`.
-    """
+    """The law u = K x + k, as `solve` returns it. Past its horizon it keeps its last gain."""
 
     gains: Varying
     ages: Ages | None
     names: tuple[str, ...] = eqx.field(static=True)
     law: str | None = eqx.field(static=True, default=None)
     labels: tuple[str | None, ...] = eqx.field(static=True, default=())  # of the modes' clusters
+    affine: bool = eqx.field(static=True, default=False, kw_only=True)
+    observer: Observer | None = eqx.field(default=None, kw_only=True)
+    dt: float | None = eqx.field(static=True, default=None, kw_only=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    input_names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    time_unit: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def gain(
         self, t: ArrayLike, mode: Any, age: ArrayLike | None = None
     ) -> Float[Array, "*batch inputs states"]:
         """The matrix K. `mode` is an index or a name; arrays of arguments broadcast."""
-        if age is None and self.ages is not None:
-            raise InputError("age: the age law needs the time since the last jump")
-        age = 0.0 if age is None else age
-        for name, value in {"t": t, "age": age}.items():
-            if not is_traced(value) and not (np.asarray(value) >= 0).all():
-                raise InputError(f"{name}: must be a number, zero or more")
-        return _gains(self, as_array(t), self._index(mode), as_array(age))
+        whole = self._checked(self, t, mode, age)
+        return whole[..., :-1] if self.affine else whole
+
+    def feedforward(
+        self, t: ArrayLike, mode: Any, age: ArrayLike | None = None
+    ) -> Float[Array, "*batch inputs"]:
+        """The vector k, which is zero without a drift or a set-point. Arguments as in `gain`."""
+        last = self._checked(self, t, mode, age)[..., -1]
+        return last if self.affine else last - last
+
+    def observer_gain(
+        self, t: ArrayLike, mode: Any, age: ArrayLike | None = None
+    ) -> Float[Array, "*batch states outputs"]:
+        """The matrix H of the observer. Arguments as in `gain`."""
+        return self._checked(self._observer(), t, mode, age)
 
     def __call__(
         self, t: ArrayLike, x: ArrayLike, mode: Any, age: ArrayLike | None = None
     ) -> Float[Array, "*batch inputs"]:
-        """The control u = K x."""
-        gain, state = self.gain(t, mode, age), jnp.atleast_1d(as_array(x))
-        if state.shape[-1] != gain.shape[-1]:
-            raise InputError(f"x: expected shape ({gain.shape[-1]},), got {state.shape}")
-        return jnp.einsum("...ij,...j->...i", gain, state)
+        """The control u = K x + k. With an observer, `x` is its estimate."""
+        whole, state = self._checked(self, t, mode, age), _vector(x, self.states, "x")
+        if not self.affine:
+            return jnp.einsum("...ij,...j->...i", whole, state)
+        return jnp.einsum("...ij,...j->...i", whole[..., :-1], state) + whole[..., -1]
+
+    def advance(
+        self,
+        t: ArrayLike,
+        z: ArrayLike,
+        y: ArrayLike,
+        mode: Any,
+        age: ArrayLike | None = None,
+        *,
+        period: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        next_mode: Any = None,
+    ) -> Float[Array, "*batch states"]:
+        """The estimate one sample later."""
+        observer = self._observer()
+        u = self(t, z, mode, age) if u is None else u
+        vectors = (
+            _vector(z, self.states, "z"),
+            _vector(y, observer.gains.shape[-1], "y"),
+            _vector(u, self.inputs, "u"),
+        )
+        t, index, age = self._point(observer, t, mode, age)
+        following = index if next_mode is None else self._index(next_mode)
+        sample = (t, index, age, *vectors, self._period(period), following)
+        return _advance(observer, *sample, dt=self.dt)
 
     @property
     def stationary(self) -> bool:
         """Whether the gains are constant in time."""
         return not isinstance(self.gains, Curve)
 
-    def lookup(self, t: Scalar, mode: Int[Array, ""], age: Scalar) -> Float[Array, "inputs states"]:
-        """`gain` for one point, unchecked, reading only the entries that it needs."""
-        index: tuple[Array, ...] = (mode,)
-        weights = jnp.ones(())
-        if self.ages is not None:
-            cell, weights = self.ages.locate(mode, age)
-            index = (mode, cell)
-        if isinstance(table := self.gains, Piecewise):
-            piece, in_time = table.locate(t)
-            nodes = jnp.arange(len(in_time))
-            values = jax.vmap(lambda node: table.values[piece, node, *index])(nodes)
-            return jnp.tensordot(weights, jnp.tensordot(in_time, values, 1), weights.ndim)
-        return jnp.tensordot(weights, at(self.gains, t)[index], weights.ndim)
+    @property
+    def states(self) -> int:
+        """The length of x."""
+        return self.gains.shape[-1] - self.affine
+
+    @property
+    def inputs(self) -> int:
+        """The length of u."""
+        return self.gains.shape[-2]
+
+    def lookup(self, t: Scalar, mode: Int[Array, ""], age: Scalar) -> Float[Array, "inputs width"]:
+        """K, or [K k] if the law is affine, at one point and unchecked."""
+        return scheduled(self.gains, self.ages, self.dt, t, mode, age)
+
+    def _observer(self) -> Observer:
+        if self.observer is None:
+            raise InputError("controller: has no observer; it comes from a problem with C and V")
+        return self.observer
+
+    def _period(self, period: Any) -> Scalar:
+        if period is None and self.dt is None:
+            raise InputError("period: give the time from this sample to the next")
+        period = as_array(self.dt if period is None else period)
+        if not is_traced(period):
+            if not (np.isfinite(period).all() and np.min(np.asarray(period)) >= 0):
+                raise InputError("period: must be a number, zero or more")
+            if self.dt is not None and not np.allclose(period, self.dt, rtol=1e-9, atol=0):
+                raise InputError(f"period: this controller runs in steps of dt = {self.dt:g}")
+        return period
+
+    def _checked(self, table: "Controller | Observer", t: Any, mode: Any, age: Any) -> Array:
+        point = self._point(table, t, mode, age)
+        return _gains(table.gains, table.ages, *point, dt=self.dt)
+
+    def _point(self, table: "Controller | Observer", t: Any, mode: Any, age: Any) -> tuple:
+        if age is None and table.ages is not None:
+            raise InputError("age: the age law needs the time since the last jump")
+        age = 0.0 if age is None else age
+        for name, value in {"t": t, "age": age}.items():
+            if not is_traced(value) and not (np.asarray(value) >= 0).all():
+                raise InputError(f"{name}: must be a number, zero or more")
+        return as_array(t), self._index(mode), as_array(age)
 
     def _index(self, mode: Any) -> Any:
         if is_traced(mode):
@@ -98,35 +150,128 @@ class Controller(eqx.Module):
         return indices[inverse].reshape(modes.shape)
 
 
+def _vector(value: Any, size: int, name: str) -> Array:
+    vector = jnp.atleast_1d(as_array(value))
+    if vector.shape[-1] != size:
+        raise InputError(f"{name}: expected shape ({size},), got {vector.shape}")
+    return vector
+
+
 @compiled
-def _gains(controller: Controller, t: Array, mode: Array, age: Array) -> Array:
+def _gains(
+    table: Varying, ages: Ages | None, t: Array, mode: Array, age: Array, *, dt: float | None
+) -> Array:
     t, mode, age = jnp.broadcast_arrays(t, mode, age)
-    gains = jax.vmap(controller.lookup)(t.ravel(), mode.ravel(), age.ravel())
-    known = (mode >= 0) & (mode < len(controller.names))
+    gains = jax.vmap(lambda *point: scheduled(table, ages, dt, *point))(
+        t.ravel(), mode.ravel(), age.ravel()
+    )
+    known = (mode >= 0) & (mode < table.shape[0])
     return jnp.where(known[..., None, None], gains.reshape(*t.shape, *gains.shape[1:]), jnp.nan)
 
 
-def as_controller(problem: Problem, value: Any) -> Controller:
-    """A `Controller` for the problem's modes, from one or from gains in any matrix form."""
-    names, shape = problem.process.names, (problem.inputs, problem.states)
+@compiled
+def _advance(observer: Observer, *sample: Array, dt: float | None) -> Array:
+    def one(*point: Array) -> Array:
+        modes = jnp.stack([point[1], point[-1]])
+        known = ((modes >= 0) & (modes < observer.gains.shape[0])).all()
+        return jnp.where(known, observer.step(*point, dt=dt), jnp.nan)  # type: ignore[misc]
+
+    return jnp.vectorize(one, signature="(),(),(),(n),(p),(m),(),()->(n)")(*sample)
+
+
+def labelled(
+    problem: Problem,
+    gains: Varying,
+    ages: Ages | None = None,
+    law: str | None = None,
+    *,
+    observer: Observer | None = None,
+) -> Controller:
+    """A controller with the problem's names and clock. It is affine if `gains` is [K k]."""
+    process = problem.process
+    return Controller(
+        gains,
+        ages,
+        process.names,
+        law,
+        process.labels if any(label is not None for label in process.labels) else (),
+        affine=gains.shape[-1] == problem.states + 1,
+        observer=observer,
+        dt=problem.dt,
+        **{name: getattr(problem, name) for name in LABELS},
+    )
+
+
+def as_controller(problem: Problem, value: Any, observer: Any = None) -> Controller:
+    """A `Controller` for the problem's modes, from one or from gains in any matrix form.
+
+    Gains with one more column are [K k]. `observer` holds gains H in any matrix form, or is an
+    `Observer`, and replaces the controller's own.
+    """
     value = getattr(value, "controller", value)
-    if not isinstance(value, Controller):
-        return Controller(MatrixField("gain", names, *shape).read(value), None, names)
-    if value.gains.shape[-2:] != shape or len(value.names) != len(names):
+    if isinstance(value, Controller):
+        controller = _matched(value, problem)
+    else:
+        controller = dataclasses.replace(labelled(problem, _read_gains(problem, value)), labels=())
+    if observer is not None:
+        if not isinstance(observer, Observer):
+            reader = FieldReader(
+                "observer_gain", controller.names, (problem.states, problem.outputs)
+            )
+            observer = Observer.of(problem, reader.read(observer))
+        controller = dataclasses.replace(controller, observer=observer)
+    outputs = None if controller.observer is None else controller.observer.gains.shape[-1]
+    if outputs and problem.outputs not in (None, outputs):
+        raise InputError(
+            f"controller: its observer reads {outputs} outputs, but C gives {problem.outputs}"
+        )
+    return controller
+
+
+def _read_gains(problem: Problem, value: Any) -> Varying:
+    def read(columns: int) -> Varying:
+        return FieldReader("gain", problem.process.names, (problem.inputs, columns)).read(value)
+
+    try:
+        return read(problem.states)
+    except InputError as plain:
+        try:
+            return read(problem.states + 1)
+        except InputError:
+            raise plain from None
+
+
+def _matched(controller: Controller, problem: Problem) -> Controller:
+    """The controller, checked against the problem, with its modes in the problem's order."""
+    own, names = controller.names, problem.process.names
+    found, shape = (controller.inputs, controller.states), (problem.inputs, problem.states)
+    if found != shape or len(own) != len(names):
         raise InputError(
             f"controller: expected gains of shape {shape} for {len(names)} modes, "
-            f"got {value.gains.shape[-2:]} for {len(value.names)}"
+            f"got {found} for {len(own)}"
         )
+    check_same_clock(controller.dt, problem.dt)
     unnamed = tuple(map(str, range(len(names))))
-    if value.names == names or (unnamed in (value.names, names) and {*value.names} != {*names}):
-        return value
-    if set(value.names) != set(names):
-        raise InputError(f"controller: its modes are {value.names}, but the problem's are {names}")
-    order = np.array([value.names.index(name) for name in names])
-    if isinstance(value.gains, Piecewise):
-        gains: Any = Piecewise(value.gains.knots, value.gains.values[:, :, order])
-    elif isinstance(curve := value.gains, Curve):
-        gains = MatrixField("gain", names, *shape).read(lambda t: curve(t)[order])
-    else:
-        gains = curve[order]
-    return Controller(gains, jax.tree.map(lambda leaf: leaf[order], value.ages), names, value.law)
+    if own == names or (unnamed in (own, names) and {*own} != {*names}):
+        return controller
+    if set(own) != set(names):
+        raise InputError(f"controller: its modes are {own}, but the problem's are {names}")
+    order = np.array([own.index(name) for name in names])
+    moved = _reordered(controller, order)
+    if controller.observer is not None:  # Its start is the one array that does not go by mode.
+        moved = eqx.tree_at(lambda each: each.observer.start, moved, controller.observer.start)
+    labels = tuple(controller.labels[mode] for mode in order) if controller.labels else ()
+    return dataclasses.replace(moved, names=names, labels=labels)
+
+
+def _reordered(tree: Any, order: np.ndarray) -> Any:
+    def move(value: Varying) -> Varying:
+        if isinstance(value, Piecewise):
+            return Piecewise(value.knots, value.values[:, :, order])
+        if isinstance(value, Stacked):
+            return Stacked(tuple(value.entries[mode] for mode in order))
+        if isinstance(curve := value, Curve):
+            return Function(lambda t: curve(t)[order], jnp.asarray, "controller")
+        return curve[order]
+
+    return jax.tree.map(move, tree, is_leaf=lambda value: isinstance(value, Curve))

@@ -92,6 +92,9 @@ class Piecewise(Curve):
     def locate(self, t: Scalar | float) -> tuple[Array, Float[Array, "nodes"]]:
         """The piece that holds t, and the weights of its values there."""
         first, last = self.knots[0], self.knots[-1]
+        if self.values.shape[1] == 1:
+            # The value jumps at each knot, and a time rounded to just below one means that knot.
+            t = t + 1e-12 * abs(t)
         t = jnp.where(t < first, first, jnp.where(t > last, last, t))
         piece = jnp.minimum(
             count_below(self.knots, t, inclusive=True), count_below(self.knots, last)

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from ..distributions.rules import check_parameters
 from ..errors import InputError
 from ..numerics.arrays import as_array, is_traced, replaced
-from .checks import WEIGHTS, matrix_shape
-from .problem import Problem
-from .slots import Address, Kind, Slot, read, slots
+from .checks import in_shape
+from .detection import Detection
+from .fields import BY_MODE, FIELDS, WEIGHTS
+from .slots import Address, Kind, Problem, Slot, read, slots
 
 _INDEXED = re.compile(r"(.+?)\s*\[\s*(\d{1,9}(?:\s*,\s*\d{1,9})*)\s*\]", re.DOTALL)
 
@@ -25,11 +26,11 @@ def parameters(problem: Problem) -> dict[str, Array]:
     """Every differentiable parameter, once.
 
     Left out: counts, jumps that cannot happen, probabilities of one, and with an infinite horizon
-    that horizon and `S`.
+    that horizon and `S`, and with a steady start `initial`.
     """
     found = {}
     for path, slot in slots(problem).items():
-        if slot.kind is Kind.WHOLE or (problem.stationary and _only_if_finite(slot)):
+        if slot.kind is Kind.WHOLE or _is_unused(problem, slot):
             continue
         value = _value(problem, slot)
         if is_traced(value) or not _pinned(value, slot.kind):
@@ -48,7 +49,7 @@ def replace(problem: Problem, changes: Mapping[str, Any]) -> Problem:
     problem = _with_room_for(problem, changes)
     known, edits = slots(problem), []
     for path, value in changes.items():
-        for slot in (located := _locate(known, path, problem.process.names)):
+        for slot in (located := _locate(problem, known, path)):
             edits.append(((-len(located), -slot.positions[0].size), slot, _fit(value, slot, path)))
     arrays: dict[Address, list[tuple[Slot, Any]]] = {}
     for _, slot, value in sorted(edits, key=lambda edit: edit[0]):
@@ -64,8 +65,9 @@ def replace(problem: Problem, changes: Mapping[str, Any]) -> Problem:
 
 
 def locate(problem: Problem, path: str) -> list[Slot]:
-    """Where `path` points: one slot, or one a mode for the shorthands `A B Q R S W`."""
-    return _locate(slots(_with_room_for(problem, [path])), path, problem.process.names)
+    """Where `path` points: one slot, or one a mode for a shorthand such as `A`."""
+    problem = _with_room_for(problem, [path])
+    return _locate(problem, slots(problem), path)
 
 
 def value_at(problem: Problem, path: str) -> Any:
@@ -81,8 +83,10 @@ def _value(problem: Problem, slot: Slot) -> Any:
     return (array if is_traced(array) else np.asarray(array)).ravel()[slot.positions[0]]
 
 
-def _only_if_finite(slot: Slot) -> bool:
-    return slot.address[0] in ("horizon", "S")
+def _is_unused(problem: Problem, slot: Slot) -> bool:
+    if slot.address == ("process", "initial"):
+        return problem.process.steady
+    return problem.stationary and slot.address[0] in ("horizon", "S")
 
 
 def _pinned(value: np.ndarray, kind: Kind) -> bool:
@@ -92,13 +96,27 @@ def _pinned(value: np.ndarray, kind: Kind) -> bool:
 
 
 def _with_room_for(problem: Problem, paths: Any) -> Problem:
-    """Noise, or a second moment, where a path asks for one that the problem does not hold."""
-    heads = {_split(path)[0] for path in paths}
-    noise = {"W", *(f"modes.{name}.W" for name in problem.process.names)}
-    if problem.W is None and heads & noise:
-        problem = _write(problem, ("W",), as_array(np.zeros(problem.S.shape)))
+    """The same problem, with a neutral value in each absent field that a path asks for."""
+    heads, names = {_split(path)[0] for path in paths}, problem.process.names
+    for name, field in FIELDS.items():
+        if field.omitted is None or getattr(problem, name) is not None:
+            continue
+        if heads & {name, *(f"modes.{mode}.{name}" for mode in names)}:
+            value = in_shape(np.float64(field.omitted), name, field.shape(problem.sizes), name)
+            stacked = [value] * len(names) if field.by_mode else value
+            problem = replaced(problem, **{name: as_array(stacked)})
     if problem.X0 is None and "X0" in heads:
-        problem = _write(_write(problem, ("X0",), problem.second_moment()), ("x0",), None)
+        problem = replaced(problem, X0=problem.second_moment(), x0=None, P0=None)
+    if problem.P0 is None and problem.X0 is None and "P0" in heads:
+        problem = replaced(problem, P0=as_array(np.zeros(problem.S.shape[1:])))
+    if "initial_age" in heads and problem.process.initial_age is None:
+        process = replaced(problem.process, initial_age=as_array(0), steady=False)
+        problem = replaced(problem, process=process)
+    if problem.detection is None and any(head.startswith("detection.") for head in heads):
+        problem = replaced(problem, detection=Detection(0).for_modes(names))
+    confused = any(head.startswith("detection.confusion") for head in heads)
+    if confused and problem.detection.confusion is None:
+        problem = _write(problem, ("detection", "confusion"), as_array(np.eye(len(names))))
     return problem
 
 
@@ -109,22 +127,31 @@ def _split(path: Any) -> tuple[str, tuple[int, ...]]:
     return (match[1], tuple(map(int, match[2].split(",")))) if match else (path, ())
 
 
-def _locate(known: Mapping[str, Slot], path: str, names: tuple[str, ...]) -> list[Slot]:
+def _locate(problem: Problem, known: Mapping[str, Slot], path: str) -> list[Slot]:
+    names = problem.process.names
     if path in known:
         return [known[path]]
+    if path in (delays := [f"detection.delay.{name}" for name in names]):
+        return [_entry(known["detection.delay"], (delays.index(path),), path)]
     head, index = _split(path)
-    heads = [f"modes.{name}.{head}" for name in names] if head in tuple("ABQRSW") else [head]
+    heads = [f"modes.{name}.{head}" for name in names] if head in BY_MODE else [head]
     for each in heads:
         if each not in known:
-            raise InputError(f"{path}: {_advice(known, each, names)}")
+            raise InputError(f"{path}: {_advice(problem, each)}")
     return [_entry(known[each], index, path) if index else known[each] for each in heads]
 
 
-def _advice(known: Mapping[str, Slot], head: str, names: tuple[str, ...]) -> str:
-    if head in {f"modes.{name}.{field}" for name in names for field in "ABQRW"}:
+def _advice(problem: Problem, head: str) -> str:
+    known, names = slots(problem), problem.process.names
+    fields = {f"modes.{name}.{field}": field for name in names for field in BY_MODE}
+    if head in fields and getattr(problem, fields[head]) is None:
+        return f"the problem has no {fields[head]}"
+    if head in fields:
         table = f"{head}.values"
         return "it varies with time" + (f"; its table is {table!r}" if table in known else "")
-    choices = [*known, *"ABQRSW"]
+    if head == "dt":
+        return "sets the number of steps, so it is no parameter; use problem.replace(dt=...)"
+    choices = [*known, *BY_MODE]
     inside = [path for path in choices if path.startswith(f"{head}.")][:1]
     alike = [path for path in choices if path.lower() == head.lower()]
     if close := inside or alike or difflib.get_close_matches(head, choices, n=1):
@@ -158,8 +185,10 @@ def _fit(value: Any, slot: Slot, path: str) -> Any:
         raise InputError(f"{path}: expected real numbers, got {repr(value)[:60]}") from None
     if value.size == np.prod(shape) == 1:
         return value.reshape(shape)
-    if slot.matrix and len(shape) == 2:
-        value = matrix_shape(value, slot.matrix, *shape, path)
+    if slot.address == ("detection", "delay") and not value.ndim:
+        value = value * np.ones(shape)
+    if slot.matrix and len(shape) == len(FIELDS[slot.matrix].axes):
+        value = in_shape(value, slot.matrix, shape, path)
     if value.shape != shape:
         raise InputError(f"{path}: expected shape {shape}, got {value.shape}")
     # Only the symmetric part of a weight counts, which makes its gradient symmetric.
@@ -183,12 +212,12 @@ def _edited(old: Any, edits: list[tuple[Slot, Any]]) -> Any:
         diagonal = np.eye(len(new), dtype=bool)
         new = xp.where(diagonal, -xp.where(diagonal, 0, new).sum(axis=1, keepdims=True), new)
     elif kind is not Kind.FREE:
-        new = _summing_to_one(new, given, signed=kind is Kind.SIGNED)
+        new = _summing_to_one(new, given, kind)
     return as_array(new)
 
 
 def _summing_to_one(
-    rows: Float[Array, "*rows n"], given: Bool[np.ndarray, "*rows n"], *, signed: bool
+    rows: Float[Array, "*rows n"], given: Bool[np.ndarray, "*rows n"], kind: Kind
 ) -> Float[Array, "*rows n"]:
     """Move the entries that were not given, in proportion to their size, to fill each row."""
     xp = jnp if is_traced(rows) else np
@@ -200,7 +229,8 @@ def _summing_to_one(
         return top / xp.where(bottom > 0, bottom, 1)
 
     frozen = jax.lax.stop_gradient(rows) if xp is jnp else rows
-    others = ~given & (~np.eye(len(rows), dtype=bool) if rows.ndim == 2 else True)
+    is_jumps, signed = rows.ndim == 2 and kind is not Kind.REPORT, kind is Kind.SIGNED
+    others = ~given & (~np.eye(len(rows), dtype=bool) if is_jumps else True)
     sizes = xp.where(others, abs(rows), 0)
     # With only two entries the other one takes the rest, even from zero.
     sizes = xp.where((total(given) == 1) & (total(others) == 1), others, sizes)

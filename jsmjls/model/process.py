@@ -11,14 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..distributions.base import HoldingTime
+from ..distributions.base import HoldingTime, Scalar
 from ..distributions.convert import as_holding_time
 from ..distributions.mixture import on_simplex
-from ..distributions.parametric import Exponential
+from ..distributions.parametric import Deterministic, Exponential
 from ..distributions.rules import numbers, probabilities
 from ..errors import InputError
-from ..numerics.arrays import as_array, compiled, is_traced, map_alike
-from .checks import check_generator, jump_row, mode_index, mode_names
+from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
+from .checks import by_mode, check_dt, mode_index, mode_names
+from .jumps import (
+    check_generator,
+    check_long_run,
+    checked_initial_age,
+    cluster_labels,
+    geometric_stay,
+    jump_row,
+)
 from .stays import Chosen, Memoryless, Race, Stay, count_phases
 
 Holding = HoldingTime | tuple[HoldingTime | None, ...] | None
@@ -29,11 +37,19 @@ class Process(eqx.Module):
 
     initial: eqx.AbstractVar[Float[Array, "modes"]]
     names: eqx.AbstractVar[tuple[str, ...]]
+    labels: eqx.AbstractVar[tuple[str | None, ...]]  # of the modes' clusters
+    initial_age: eqx.AbstractVar[Scalar | None]  # None for a fresh stay, and for a steady start
+    steady: eqx.AbstractVar[bool]  # whether the first mode and age are drawn from the long run
 
     @property
-    @abc.abstractmethod
     def clusters(self) -> tuple[int, ...]:
         """The number of each mode's cluster."""
+        keys = [mode if label is None else label for mode, label in enumerate(self.labels)]
+        return tuple(map(list(dict.fromkeys(keys)).index, keys))
+
+    @abc.abstractmethod
+    def links(self) -> Bool[np.ndarray, "modes modes"]:
+        """Which jumps can happen. Not for use under a JAX transformation."""
 
     @abc.abstractmethod
     def stays(self) -> list[Stay]:
@@ -71,7 +87,27 @@ class Process(eqx.Module):
         return map_alike(lambda stay: (stay.tail_rate(), jnp.isfinite(stay.time_scale())), stays)
 
     def is_valid(self) -> Bool[Array, ""]:
-        return on_simplex(self.initial) & map_alike(lambda s: s.is_valid(), self.stays()).all()
+        """The constructor's checks again, compiled, for values that it could not see."""
+        valid = on_simplex(self.initial) & map_alike(lambda s: s.is_valid(), self.stays()).all()
+        if self.initial_age is None:
+            return valid
+        reached = (self.initial_age < _longest_stays(self)) | (self.initial == 0)
+        return valid & (self.initial_age >= 0) & reached.all()
+
+    def check_start(self) -> None:
+        """Refuse an initial age that no stay reaches, or a steady start with no long run."""
+        if is_traced(self):
+            return
+        if self.steady:
+            check_long_run(self.links(), self.names)
+        if self.initial_age is None or is_traced(longest := _longest_stays(self)):
+            return
+        age, ends = float(self.initial_age), np.asarray(longest)
+        for mode in np.flatnonzero((np.asarray(self.initial) > 0) & (age >= ends)):
+            raise InputError(
+                f"initial_age, mode {self.names[mode]!r}: a stay there is over by the age "
+                f"{ends[mode]:g}, so it cannot have lasted {age:g}"
+            )
 
 
 class SemiMarkov(Process):
@@ -87,6 +123,9 @@ class SemiMarkov(Process):
     initial: Float[Array, "modes"]
     names: tuple[str, ...] = eqx.field(static=True)
     racing: tuple[bool, ...] = eqx.field(static=True)
+    labels: tuple[str | None, ...] = eqx.field(static=True)
+    initial_age: Scalar | None
+    steady: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -94,11 +133,14 @@ class SemiMarkov(Process):
         holding: Sequence[Any],
         initial: Any = 0,
         names: Sequence[str] | None = None,
+        *,
+        clusters: Any = None,
+        initial_age: Any = None,
     ):
         jumps = _square(transitions, "transitions")
         self.names = mode_names(names, len(jumps))
         if isinstance(holding, Mapping):
-            holding = _by_mode(holding, self.names, "holding", None)
+            holding = by_mode(holding, self.names, "holding", None)
         if not isinstance(holding, Sequence | np.ndarray) or len(holding) != len(jumps):
             raise InputError(f"holding: expected a list of {len(jumps)}, one entry for each mode")
         self.racing = tuple(isinstance(entry, Racing) for entry in holding)
@@ -107,23 +149,69 @@ class SemiMarkov(Process):
             jumps = np.stack([self._checked_row(row, mode) for mode, row in enumerate(jumps)])
         self.jumps = as_array(jumps)
         self.initial = _initial(initial, self.names)
+        self.labels = cluster_labels(clusters, self.names)
+        self.initial_age, self.steady = read_initial_age(initial_age)
+
+    def __check_init__(self) -> None:
+        self.check_start()
 
     @classmethod
     def race(
-        cls, clocks: Sequence[Any], initial: Any = 0, names: Sequence[str] | None = None
+        cls,
+        clocks: Sequence[Any],
+        initial: Any = 0,
+        names: Sequence[str] | None = None,
+        *,
+        clusters: Any = None,
+        initial_age: Any = None,
     ) -> Self:
         """Competing clocks: `clocks[i][j]` starts when mode i is entered, and the first one to ring
         picks the next mode. A row is a list with None for no clock, a dict, or None if never left.
         """
         if isinstance(clocks, Mapping):
             names = list(clocks) if names is None else names
-            clocks = _by_mode(clocks, mode_names(names, len(names)), "clocks", None)
+            clocks = by_mode(clocks, mode_names(names, len(names)), "clocks", None)
         holding = [None if row is None else Racing(row) for row in clocks]
-        return cls(np.zeros((len(holding), len(holding))), holding, initial, names)
+        jumps = np.zeros((len(holding), len(holding)))
+        return cls(jumps, holding, initial, names, clusters=clusters, initial_age=initial_age)
 
-    @property
-    def clusters(self) -> tuple[int, ...]:
-        return tuple(range(len(self.names)))
+    @classmethod
+    def from_steps(
+        cls,
+        matrix: Any,
+        dt: float,
+        initial: Any = 0,
+        names: Sequence[str] | None = None,
+        *,
+        clusters: Any = None,
+        initial_age: Any = None,
+    ) -> Self:
+        """A discrete Markov chain."""
+        matrix = _square(matrix, "matrix")
+        names = mode_names(names, len(matrix))
+        if (step := check_dt(dt)) is None:
+            raise InputError("dt: must be a positive number, got None")
+        jumps: list[Any] = []
+        holding: list[Holding] = []
+        for mode, row in enumerate(matrix):
+            if is_traced(row):
+                others = row.at[mode].set(0)
+                following, rate = others / others.sum(), -jnp.log(row[mode] / row.sum()) / step
+            else:
+                following, rate = geometric_stay(row, mode, step, f"matrix, mode {names[mode]!r}")
+            jumps.append(following)
+            if is_traced(rate) or 0 < rate < np.inf:
+                holding.append(Exponential(rate))
+            else:
+                holding.append(Deterministic(step) if rate else None)
+        return cls(jumps, holding, initial, names, clusters=clusters, initial_age=initial_age)
+
+    def links(self) -> Bool[np.ndarray, "modes modes"]:
+        links = np.asarray(self.jumps) > 0
+        for mode, entry in enumerate(self.holding):
+            if self.racing[mode] and isinstance(entry, tuple):
+                links[mode] = [clock is not None for clock in entry]
+        return links
 
     @property
     def most_phases(self) -> int | None:
@@ -159,7 +247,8 @@ class SemiMarkov(Process):
         rates = rates if is_traced(rates) else np.asarray(rates)
         pairs = zip(self.holding, rates, strict=True)
         holding = [None if entry is None else Exponential(rate) for entry, rate in pairs]
-        return type(self)(transitions, holding, self.initial, self.names)
+        plain = type(self)(transitions, holding, self.initial, self.names)
+        return replaced(plain, labels=self.labels, initial_age=self.initial_age, steady=self.steady)
 
     def _checked_row(self, row: np.ndarray, mode: int) -> np.ndarray:
         entry, where = self.holding[mode], f"transitions, mode {self.names[mode]!r}"
@@ -193,6 +282,8 @@ class Markov(Process):
     initial: Float[Array, "modes"]
     names: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str | None, ...] = eqx.field(static=True)
+    initial_age: Scalar | None
+    steady: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -200,6 +291,8 @@ class Markov(Process):
         initial: Any = 0,
         clusters: Any = None,
         names: Sequence[str] | None = None,
+        *,
+        initial_age: Any = None,
     ):
         generator = _square(generator, "generator")
         self.names = mode_names(names, len(generator))
@@ -207,12 +300,14 @@ class Markov(Process):
             check_generator(generator, self.names)
         self.generator = as_array(generator)
         self.initial = _initial(initial, self.names)
-        self.labels = _cluster_labels(clusters, self.names)
+        self.labels = cluster_labels(clusters, self.names)
+        self.initial_age, self.steady = read_initial_age(initial_age)
 
-    @property
-    def clusters(self) -> tuple[int, ...]:
-        keys = [mode if label is None else label for mode, label in enumerate(self.labels)]
-        return tuple(map(list(dict.fromkeys(keys)).index, keys))
+    def __check_init__(self) -> None:
+        self.check_start()
+
+    def links(self) -> Bool[np.ndarray, "modes modes"]:
+        return np.asarray(self.generator) > 0
 
     def stays(self) -> list[Stay]:
         return [Memoryless(row) for row in self.generator * (1 - np.eye(len(self.names)))]
@@ -225,6 +320,19 @@ class Markov(Process):
 def _summary(process: Process) -> tuple[Float[Array, "modes modes"], Float[Array, "modes"]]:
     """The jump probabilities, and the reciprocal of each mode's mean stay."""
     return map_alike(lambda stay: (stay.probabilities(), 1 / stay.mean()), process.stays())
+
+
+@compiled
+def _longest_stays(process: Process) -> Float[Array, "modes"]:
+    return map_alike(lambda stay: stay.support_end(), jax.lax.stop_gradient(process).stays())
+
+
+def read_initial_age(value: Any) -> tuple[Scalar | None, bool]:
+    """The fields `initial_age` and `steady` of a process."""
+    if is_traced(value):
+        return as_array(value).reshape(()), False
+    age, steady = checked_initial_age(value)
+    return None if age is None else as_array(age), steady
 
 
 def _is_holding_time(value: Any) -> bool:
@@ -241,17 +349,12 @@ def _square(value: Any, where: str) -> Any:
     return matrix
 
 
-def _by_mode(table: Mapping, names: Sequence[str], where: str, missing: Any) -> list:
-    entries = {mode_index(mode, names, where): value for mode, value in table.items()}
-    return [entries.get(mode, missing) for mode in range(len(names))]
-
-
 def _holding(entry: Any, mode: int, names: Sequence[str]) -> Holding:
     racing = isinstance(entry, Racing)
     where = f"{'clocks' if racing else 'holding'}, mode {names[mode]!r}"
     entry = entry.clocks if racing else entry
     if isinstance(entry, Mapping):
-        entry = _by_mode(entry, names, where, None)
+        entry = by_mode(entry, names, where, None)
     if not racing and not isinstance(entry, Sequence | np.ndarray):
         return None if entry is None else as_holding_time(entry, where)
     if not isinstance(entry, Sequence | np.ndarray) or len(entry) != len(names):
@@ -267,7 +370,7 @@ def _holding(entry: Any, mode: int, names: Sequence[str]) -> Holding:
 
 def _initial(initial: Any, names: Sequence[str]) -> Float[Array, "modes"]:
     if isinstance(initial, Mapping):
-        initial = _by_mode(initial, names, "initial", 0.0)
+        initial = by_mode(initial, names, "initial", 0.0)
     if is_traced(initial):
         vector = as_array(initial)
         vector = vector if vector.ndim else as_array(jnp.arange(len(names)) == initial)
@@ -278,21 +381,3 @@ def _initial(initial: Any, names: Sequence[str]) -> Float[Array, "modes"]:
     if vector.shape != (len(names),):
         raise InputError(f"initial: expected shape ({len(names)},), got {vector.shape}")
     return vector
-
-
-def _cluster_labels(clusters: Any, names: Sequence[str]) -> tuple[str | None, ...]:
-    if clusters is None:
-        return (None,) * len(names)
-    if not isinstance(clusters, Mapping):
-        clusters = clusters.tolist() if hasattr(clusters, "tolist") else list(clusters)
-        if not all(isinstance(members, list | tuple | set | range) for members in clusters):
-            if len(clusters) != len(names):
-                raise InputError(f"clusters: expected {len(names)} labels, got {len(clusters)}")
-            return tuple(None if label is None else str(label) for label in clusters)
-        clusters = dict(enumerate(clusters))
-    labels: dict[int, str] = {}
-    for label, members in clusters.items():
-        for member in members:
-            if labels.setdefault(mode_index(member, names, "clusters"), str(label)) != str(label):
-                raise InputError(f"clusters: mode {member!r} is in two clusters")
-    return tuple(labels.get(mode) for mode in range(len(names)))

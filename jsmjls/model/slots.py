@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,10 +17,11 @@ from ..distributions.parametric import Parametric
 from ..distributions.phase_type import Phased
 from ..distributions.rules import FAMILIES
 from .curves import Curve, Piecewise, Stacked
-from .problem import Problem
+from .fields import BY_MODE, FIELDS
 from .process import Markov, SemiMarkov
 
 Address = tuple[str | int, ...]  # attribute names and tuple indices, from the problem to an array
+Problem = Any  # The class imports this module for its `replace`, so it cannot be named here.
 
 
 class Kind(enum.Enum):
@@ -28,6 +30,7 @@ class Kind(enum.Enum):
     FREE = enum.auto()
     WHOLE = enum.auto()  # a count, which is part of the structure
     PROBABILITY = enum.auto()  # its row sums to one
+    REPORT = enum.auto()  # its row sums to one, and its diagonal is an entry like any other
     SIGNED = enum.auto()  # its row sums to one, and may hold negative entries
     RATE = enum.auto()  # its row sums to zero
 
@@ -39,7 +42,7 @@ class Slot:
     address: Address
     positions: Int[np.ndarray, "copies *shape"]
     kind: Kind = Kind.FREE
-    matrix: str | None = None  # the field's letter, where the last two axes are a matrix
+    matrix: str | None = None  # the field's name, where the last axes are one value of it
 
 
 Slots = Iterator[tuple[str, Slot]]
@@ -73,10 +76,24 @@ def _slots(structure: Any, shapes: tuple) -> Mapping[str, Slot]:
         found |= {f"modes.{name}.{key}": slot for key, slot in own}
     everyone = list(range(len(process.names)))
     found |= _row(problem, "initial", "initial", (), everyone, Kind.PROBABILITY)
-    for field in ("horizon", "x0", "X0"):
-        if (value := getattr(problem, field)) is not None:
-            found[field] = Slot((field,), _flat(value), matrix="X0" if field == "X0" else None)
-    return found
+    if process.initial_age is not None:
+        found["initial_age"] = Slot(("process", "initial_age"), _flat(0))
+    found["horizon"] = Slot(("horizon",), _flat(problem.horizon))
+    for name, field in FIELDS.items():
+        if not field.by_mode and (value := getattr(problem, name)) is not None:
+            found[name] = Slot((name,), _flat(value), matrix=name)
+    return found | dict(_detection(problem))
+
+
+def _detection(problem: Problem) -> Slots:
+    if (detection := problem.detection) is None:
+        return
+    yield "detection.delay", Slot(("detection", "delay"), _flat(detection.delay))
+    if detection.confusion is not None:
+        pairs = itertools.product(problem.process.names, repeat=2)
+        for position, (mode, report) in enumerate(pairs):
+            slot = Slot(("detection", "confusion"), np.array([position]), Kind.REPORT)
+            yield f"detection.confusion.{mode}.{report}", slot
 
 
 def holding_paths(problem: Problem) -> list[str]:
@@ -104,7 +121,7 @@ def _flat(array: Any) -> Int[np.ndarray, "1 *shape"]:
 
 
 def _matrices(problem: Problem, mode: int) -> Slots:
-    for field in "ABQRSW":
+    for field in BY_MODE:
         value = getattr(problem, field)
         if isinstance(value, Stacked):
             entry, address = value.entries[mode], (field, "entries", mode)

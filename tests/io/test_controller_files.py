@@ -89,7 +89,7 @@ def test_a_table_with_a_row_missing_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2, "novelty": 1}, "format: 2 is newer"),
+        ({"format": 3, "novelty": 1}, "format: 3 is newer"),
         ({"names": ["up"]}, "age_edges: expected shape"),
         ({"names": ["up", "up"]}, "used twice"),
         ({"knots": [0, 3, 1]}, "knots: .* never decreasing"),

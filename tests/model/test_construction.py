@@ -32,7 +32,9 @@ def test_rounded_input_is_accepted():
 
 def test_every_form_of_a_matrix_is_stacked_by_mode():
     plant = types.SimpleNamespace(A=2 * np.eye(2), B=np.array([[0.0], [3]]), C=None, D=None, dt=0)
-    built = problem(A=[plant, np.eye(2)], B={"down": 0, "up": plant}, Q=[1, 5], R=[[2]])
+    built = problem(
+        A=[plant, np.eye(2)], B={"down": 0, "up": plant}, Q={"up": 1, "down": 5}, R=[[2]]
+    )
     np.testing.assert_array_equal(built.A, [2 * np.eye(2), np.eye(2)])
     np.testing.assert_array_equal(built.B[..., 0], [[0, 3], [0, 0]])
     np.testing.assert_array_equal(built.Q[1], 5 * np.eye(2))

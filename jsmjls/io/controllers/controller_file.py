@@ -7,10 +7,11 @@ import numpy as np
 from ...errors import InputError
 from ...limits import MAX_FILE_BYTES
 from ..problems.documents import located, read_document
+from ..problems.entries import Entry, shared_times
 from ..problems.matrix_files import MATLAB_START, ZIP_START, numpy_arrays
-from ..problems.problem_file import CheckedProblem, Entry, read_problem
+from ..problems.problem_file import CheckedProblem, read_problem
 from ..tables.text import PathLike, decode, read_bytes
-from .gain_arrays import GainArrays
+from .gain_arrays import MODEL, GainArrays, ObserverArrays, Table
 from .gain_table import GainTable
 
 _TABLE_HEADING = re.compile(r"^[^=#{\n]*\bK_0_0\b", re.IGNORECASE | re.MULTILINE)
@@ -39,20 +40,40 @@ def read_controller(path: PathLike) -> GainArrays:
 
 
 def written_gains(problem: CheckedProblem) -> GainArrays:
-    """The `gain` of each mode, at all the times that any of them names."""
-    names, entries = problem.process.names, list(filter(None, problem.gains))
-    if len(entries) < len(names):
-        raise InputError(f"modes.{names[problem.gains.index(None)]}.gain: is missing")
-    times = np.unique(np.concatenate([[], *(e.times for e in entries if e.times is not None)]))
-    if not times.size:
-        return GainArrays(names, np.stack([entry.values[0] for entry in entries]))
-    values = np.stack([_at(entry, times) for entry in entries], axis=1)
-    return GainArrays(names, np.stack([values[:-1], values[1:]], axis=1), times)
+    """The controller that a problem file gives in its modes."""
+    names, affine, observer = problem.process.names, "feedforward" in problem.gains, None
+
+    def entries(field: str) -> list[Entry]:
+        given = problem.gains.get(field, [None])
+        if None in given:
+            raise InputError(f"modes.{names[given.index(None)]}.{field}: is missing")
+        return list(filter(None, given))
+
+    gains = stacked_table(entries("gain"), *([entries("feedforward")] if affine else []))
+    if "observer_gain" in problem.gains:
+        model = {
+            name: stacked_table(problem.matrices[name])
+            for name in MODEL
+            if name in problem.matrices
+        }
+        start = problem.shared.get("x0", np.zeros(problem.sizes["states"]))
+        schedule = GainArrays(names, *stacked_table(entries("observer_gain")))
+        observer = ObserverArrays(schedule, model, start)
+    return GainArrays(
+        names, *gains, affine=affine, observer=observer, dt=problem.dt, **problem.labels
+    )
 
 
-def _at(entry: Entry, times: np.ndarray) -> np.ndarray:
-    known = [0.0] if entry.times is None else entry.times
-    return np.apply_along_axis(lambda line: np.interp(times, known, line), 0, entry.values)
+def stacked_table(entries: list[Entry], last_column: list[Entry] | None = None) -> Table:
+    """Entries by mode, at all the times that any of them names."""
+    times = shared_times(entries + (last_column or []))
+    values = np.stack([entry.at(times) for entry in entries], axis=1)
+    if last_column:
+        column = np.stack([entry.at(times) for entry in last_column], axis=1)
+        values = np.concatenate([values, column[..., None]], axis=-1)
+    if len(times) == 1:
+        return values[0], None
+    return np.stack([values[:-1], values[1:]], axis=1), times
 
 
 def _from_archive(members: dict[str, np.ndarray]) -> GainArrays:

@@ -12,12 +12,16 @@ import numpy as np
 from ...errors import InputError
 from ...limits import MAX_FILE_BYTES, check_limit
 from ...model.controller import Controller
-from ...model.curves import Curve, Piecewise
+from ...model.curves import Curve, Piecewise, Stacked, Varying
+from ...model.fields import LABELS
+from ...model.observer import Observer
 from ...numerics.arrays import is_traced
 from ...progress import progress
-from ..build import build_controller
+from ..build import as_entry, build_controller
+from ..problems.documents import located
 from ..tables.text import PathLike
-from .gain_arrays import GainArrays
+from .controller_file import stacked_table
+from .gain_arrays import MODEL, GainArrays, ObserverArrays, Table
 from .gain_table import GainTable
 
 _NEAR = 1e-3  # of a piece: gains may jump at its ends
@@ -43,23 +47,42 @@ def gain_arrays(controller: Controller) -> GainArrays:
     """The controller on the host, without the empty pieces that pad a solver's table."""
     if is_traced(controller):
         raise InputError("controller: can be stored only outside jit, vmap and grad")
-    gains: Any = controller.gains
-    knots = None
-    if isinstance(gains, Piecewise):
-        knots, gains = np.asarray(gains.knots), np.asarray(gains.values)
-        if knots.ndim == 1 and (filled := np.diff(knots) > 0).any():
-            knots, gains = np.unique(knots), gains[filled]
-    elif isinstance(gains, Curve):
-        raise InputError("controller: gains that are a Python function cannot be stored")
-    if not np.isfinite(gains).all():
-        raise InputError("controller: its gains are not finite; the solve that made it failed")
-    edges = nodes = None
-    if controller.ages is not None:
-        edges, nodes = np.asarray(controller.ages.edges), np.asarray(controller.ages.nodes)
-    arrays = GainArrays(
-        controller.names, np.asarray(gains), knots, edges, nodes, controller.law, controller.labels
+    observer = None
+    if (own := controller.observer) is not None:
+        fields = {name: getattr(own, name) for name in MODEL}
+        model = {name: _table(value, name) for name, value in fields.items() if value is not None}
+        observer = ObserverArrays(_schedule(own, controller.names), model, np.asarray(own.start))
+    shared = ("law", "labels", "affine", "dt", *LABELS)
+    arrays = dataclasses.replace(
+        _schedule(controller, controller.names),
+        observer=observer,
+        **{name: getattr(controller, name) for name in shared},
     )
     return GainArrays.from_contents(arrays.contents())  # never write what cannot be read
+
+
+def _schedule(owner: Controller | Observer, names: tuple[str, ...]) -> GainArrays:
+    gains, knots = _table(owner.gains, "gains")
+    if not np.isfinite(gains).all():
+        raise InputError("controller: its gains are not finite; the solve that made it failed")
+    if owner.ages is None:
+        return GainArrays(names, gains, knots)
+    edges, nodes = np.asarray(owner.ages.edges), np.asarray(owner.ages.nodes)
+    return GainArrays(names, gains, knots, edges, nodes)
+
+
+def _table(value: Varying, name: str) -> Table:
+    if isinstance(value, Stacked):
+        with located("controller"):
+            return stacked_table([as_entry(each, name) for each in value.entries])
+    if isinstance(value, Piecewise):
+        knots, values = np.asarray(value.knots), np.asarray(value.values)
+        if knots.ndim == 1 and (filled := np.diff(knots) > 0).any():
+            return values[filled], np.unique(knots)
+        return values, knots
+    if isinstance(value, Curve):
+        raise InputError(f"controller: {name}: a Python function cannot be stored")
+    return np.asarray(value), None
 
 
 def _tabulate(arrays: GainArrays, rtol: float) -> GainTable:

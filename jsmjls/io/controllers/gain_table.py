@@ -12,11 +12,12 @@ from ...distributions.rules import numbers
 from ...errors import InputError
 from ...files import atomic_path
 from ...model.checks import mode_names
-from ..problems.documents import FORMAT, check_format, located
+from ..problems.documents import check_format, located
 from ..problems.matrix_files import matlab_variables
 from ..tables.text import PathLike
 from .gain_arrays import GainArrays
 
+FORMAT = 1
 SUFFIXES = (".csv", ".mat")
 
 _GAIN_HEADING = re.compile(r"K_(\d{1,4})_(\d{1,4})", re.IGNORECASE)

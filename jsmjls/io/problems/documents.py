@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import re
 import tomllib
 from collections.abc import Iterator
@@ -16,7 +17,9 @@ from .schema import described
 
 Document = dict[str, Any]
 
-FORMAT = 1  # the newest version of problem, process and controller files and of gain tables
+# Of problem, process and controller files and of gain tables. Each is written in the oldest
+# format that holds it, so that as many releases as possible can read it.
+NEWEST_FORMAT = 2
 
 _JSON_START = re.compile(r'\s*(\{|\[\s*[\[{]\s*"[^"]*"\s*:|//|/\*)')
 _ENDLESS_KEY = re.compile(r"""^[ \t\[]*(?:[\w "'-]++\.){200}""", re.MULTILINE)
@@ -57,7 +60,7 @@ def read_document(path: PathLike, *, limit: int = MAX_DOCUMENT_BYTES) -> Documen
         if not document:
             raise InputError("is empty")
         _check_nesting(document)
-        check_format(document.get("format", FORMAT))
+        check_format(document.get("format", 1))
     return document
 
 
@@ -65,18 +68,20 @@ def check_format(version: Any) -> None:
     """Comes before any other check: a newer file may hold keys that are unknown here."""
     if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
         raise InputError(f"format: must be a whole number, got {described(version)}")
-    if version > FORMAT:
+    if version > NEWEST_FORMAT:
         raise InputError(
             f"format: {version} is newer than this version of jsmjls, which reads format "
-            f"{FORMAT}; upgrade jsmjls"
+            f"{NEWEST_FORMAT}; upgrade jsmjls"
         )
     if version < 1:
-        raise InputError(f"format: there is no format {version}; the current one is {FORMAT}")
+        raise InputError(f"format: there is no format {version}; the newest is {NEWEST_FORMAT}")
 
 
 def write_document(document: Document, path: PathLike, *, limit: int = MAX_DOCUMENT_BYTES) -> None:
     """As JSON if the name ends in .json, and as TOML otherwise; never too large to be read."""
     if Path(path).suffix.lower() == ".json":
+        if document.get("horizon") == math.inf:  # JSON has no infinity
+            document = document | {"horizon": "inf"}
         text = json.dumps(document, ensure_ascii=False, allow_nan=False) + "\n"
     else:
         text = _assignments({key: value for key, value in document.items() if key != "modes"})
@@ -157,6 +162,8 @@ def toml_value(value: Any) -> str:
         return (
             f"{{ {', '.join(f'{_key(key)} = {toml_value(each)}' for key, each in value.items())} }}"
         )
+    if value == math.inf:
+        return "inf"
     if isinstance(value, list) and any(isinstance(each, dict) for each in value):
         return f"[{', '.join(map(toml_value, value))}]"
     # Text, numbers and lists of them are spelt as in JSON, but for the control characters it keeps.

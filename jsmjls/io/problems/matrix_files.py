@@ -39,6 +39,8 @@ def matrix_from_file(source: MatrixFile, folder: Path) -> np.ndarray:
         sheet = source.sheet or (source.name if suffix in (".xlsx", ".xlsm") else None)
         value = read_matrix(path, sheet=sheet, decimal=source.decimal)
     matrix = numbers(value, str(path))
+    if suffix == ".mat" and matrix.ndim == 3:  # MATLAB stacks matrices along the last axis
+        matrix = np.moveaxis(matrix, -1, 0)
     return matrix.reshape(()) if matrix.size == 1 else matrix
 
 

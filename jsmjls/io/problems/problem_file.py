@@ -1,6 +1,5 @@
 """A problem file, read and checked in full. Imports no JAX, so a refusal comes at once."""
 
-import collections
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -8,37 +7,31 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...model.checks import WEIGHTS, check_horizon, check_size, check_weight, matrix_shape
+from ...model import checks
+from ...model.fields import ALL_FIELDS, GAIN_FIELDS
+from ...model.reports import confusion_by_mode, delay_by_mode
+from ...model.weights import check_joint_weight
 from ..tables.text import PathLike
 from . import schema
 from .documents import Document, located, read_document
-from .holding_entries import read_array
+from .entries import Entries, Entry, count_sizes, read_entry, shared_times
 from .process_file import CheckedProcess, read_process, read_tables
-from .schema import MATRICES, described, find_mode, number_array
-
-
-@dataclasses.dataclass(frozen=True)
-class Entry:
-    """A matrix: its one value, or its `values` at `times`. `where` is its path in the file."""
-
-    where: str
-    values: list[np.ndarray]
-    times: np.ndarray | None = None
+from .schema import described, find_mode, number_array
 
 
 @dataclasses.dataclass(frozen=True)
 class CheckedProblem:
-    """`matrices` and `gains` hold one entry for each mode; `start` holds `x0` or `X0`."""
+    """The fields that a file gives, in their final shapes."""
 
     process: CheckedProcess
-    matrices: dict[str, list[Entry]]
-    gains: list[Entry | None]
+    matrices: dict[str, list[Entry]]  # by field, and then by mode
+    shared: dict[str, np.ndarray]  # the fields that do not go by mode
+    gains: dict[str, list[Entry | None]]  # the fields of a controller, if it gives any
     horizon: float
-    start: dict[str, np.ndarray]
-
-    @property
-    def gain_shape(self) -> tuple[int, ...]:
-        return self.matrices["B"][0].values[0].shape[::-1]
+    dt: float | None
+    detection: dict[str, np.ndarray] | None
+    labels: dict[str, Any]
+    sizes: dict[str, int]
 
 
 def read_problem(path: PathLike, document: Document | None = None) -> CheckedProblem:
@@ -51,37 +44,94 @@ def read_problem(path: PathLike, document: Document | None = None) -> CheckedPro
 def _problem(document: Document, folder: Path) -> CheckedProblem:
     top, modes = read_tables(document)
     process = read_process(top, modes, folder)
-    names, horizon = process.names, _horizon(top.horizon)
-    if (top.x0 is None) == (top.X0 is None):
-        raise InputError("x0: give the initial state x0 or its second moment X0, and not both")
-    key = "x0" if top.X0 is None else "X0"
-    start = read_array(getattr(top, key), key, folder)
+    names, horizon, dt = process.names, _horizon(top.horizon), checks.check_dt(top.dt)
+    checks.check_whole_steps(horizon, dt, "horizon")
+    if isinstance(process.initial_age, float):
+        checks.check_whole_steps(process.initial_age, dt, "initial_age")
+    given = _read_entries(top, modes, names, folder, stationary=horizon == np.inf)
+    checks.check_together([name for name, entries in given.items() if entries])
+    sizes = count_sizes(given)
+    checks.check_size(len(names), len(names), max(sizes.values()))
+    _split_feedforward(given, sizes["states"])
 
-    # By field, and then by mode; None stands for the top of the file.
-    given: dict[str, dict[int | None, Entry]] = {field: {} for field in (*MATRICES, "gain")}
-    tables = [(find_mode(n, names, "modes"), f"modes.{n}.", mode) for n, mode in modes.items()]
-    for index, prefix, table in [(None, "", top), *tables]:
-        for field, entries in given.items():
-            if (value := getattr(table, field, None)) is not None:
-                entries[index] = _entry(value, prefix + field, folder)
-                _check_varying(entries[index], field, horizon)
-
-    states = _count_states(given, start)
-    inputs = _count_inputs(given, states)
-    check_size(len(names), len(names), max(states, inputs))
-    shapes = {"B": (states, inputs), "R": (inputs, inputs), "gain": (inputs, states)}
-    by_mode: dict[str, Any] = {}
-    for field, entries in given.items():
-        if field in ("S", "W"):
-            entries.setdefault(None, Entry(field, [np.zeros(())]))
-        shape = shapes.get(field, (states, states))
-        shaped = {index: _shaped(entry, field, *shape) for index, entry in entries.items()}
-        by_mode[field] = [shaped.get(index, shaped.get(None)) for index in range(len(names))]
-        if field != "gain" and None in by_mode[field]:
-            where = f"modes.{names[by_mode[field].index(None)]}.{field}"
+    matrices: dict[str, Any] = {}
+    shared, gains = {}, {}
+    for name, field in ALL_FIELDS.items():
+        if not given[name] and not field.required:
+            continue
+        if field.omitted is not None:
+            given[name].setdefault(None, Entry(name, [np.array(float(field.omitted))]))
+        shaped = {mode: entry.checked(name, sizes) for mode, entry in given[name].items()}
+        by_mode = [shaped.get(mode, shaped.get(None)) for mode in range(len(names))]
+        if not field.by_mode:
+            shared[name] = shaped[None].values[0]
+        elif name in GAIN_FIELDS:
+            gains[name] = by_mode
+        elif None in by_mode:
+            where = f"modes.{names[by_mode.index(None)]}.{name}"
             raise InputError(f"{where}: is missing; give it there, or for all modes at the top")
-    gains = by_mode.pop("gain")
-    return CheckedProblem(process, by_mode, gains, horizon, {key: _start(start, key, states)})
+        else:
+            matrices[name] = by_mode
+    if "N" in matrices:
+        _check_cross_weight(matrices, names)
+    labels = checks.checked_labels(vars(top), sizes["states"], sizes["inputs"])
+    detection = None if top.detection is None else _detection(top.detection, names)
+    return CheckedProblem(process, matrices, shared, gains, horizon, dt, detection, labels, sizes)
+
+
+def _read_entries(
+    top: schema.Top,
+    modes: dict[str, schema.Mode],
+    names: tuple[str, ...],
+    folder: Path,
+    *,
+    stationary: bool,
+) -> dict[str, Entries]:
+    given: dict[str, Entries] = {name: {} for name in ALL_FIELDS}
+    tables = [(find_mode(n, names, "modes"), f"modes.{n}.", mode) for n, mode in modes.items()]
+    for mode, prefix, table in [(None, "", top), *tables]:
+        for name, entries in given.items():
+            if (value := getattr(table, name, None)) is None:
+                continue
+            entry = read_entry(value, prefix + name, folder)
+            if entry.times is not None:
+                checks.check_varying(name, entry.where, stationary=stationary)
+            is_stack = entry.values[0].ndim == 3 and ALL_FIELDS[name].by_mode
+            if is_stack and mode is not None:
+                raise InputError(f"{entry.where}: is a stack of matrices; give it at the top")
+            entries.update(entry.unstacked(names) if is_stack else {mode: entry})
+    return given
+
+
+def _split_feedforward(given: dict[str, Entries], states: int) -> None:
+    """A `gain` with one more column is [K k]."""
+    for mode, entry in given["gain"].items():
+        wide = all(value.shape[1:] == (states + 1,) for value in entry.values)
+        if wide and mode not in given["feedforward"]:
+            given["gain"][mode] = entry.mapped(lambda value: value[..., :-1])
+            given["feedforward"][mode] = entry.mapped(lambda value: value[..., -1])
+
+
+def _check_cross_weight(matrices: dict[str, list[Entry]], names: tuple[str, ...]) -> None:
+    for mode, name in enumerate(names):
+        entries = [matrices[field][mode] for field in "QNR"]
+        times = shared_times(entries)
+        for Q, N, R in zip(*(entry.at(times) for entry in entries), strict=True):
+            check_joint_weight(Q, N, R, f"modes.{name}.N", rounded=len(times) == 1)
+
+
+def _detection(table: Document, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    def plain(value: Any, where: str) -> Any:
+        if not isinstance(value, dict):
+            return number_array(value, where)
+        return {find_mode(k, names, where): plain(v, f"{where}.{k}") for k, v in value.items()}
+
+    given = schema.Detection.check(table, "detection")
+    arrays = {"delay": delay_by_mode(plain(given.delay, "detection.delay"), names)}
+    if given.confusion is not None:
+        rows = plain(given.confusion, "detection.confusion")
+        arrays["confusion"] = confusion_by_mode(rows, names)
+    return arrays
 
 
 def _horizon(value: Any) -> float:
@@ -91,77 +141,6 @@ def _horizon(value: Any) -> float:
         return np.inf
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"horizon: must be a positive number or inf, got {described(value)}")
-    return check_horizon(
+    return checks.check_horizon(
         value if isinstance(value, float) else float(number_array(value, "horizon"))
     )
-
-
-def _entry(value: Any, where: str, folder: Path) -> Entry:
-    if not isinstance(value, dict) or not value.keys() & schema.TimeTable.model_fields:
-        return Entry(where, [read_array(value, where, folder)])
-    table = schema.TimeTable.check(value, where)
-    times = number_array(table.times, f"{where}.times")
-    if times.ndim != 1 or not times.size or (np.diff(times) <= 0).any():
-        raise InputError(f"{where}.times: expected a list of times, each later than the last")
-    if len(table.values) != len(times):
-        counts = f"expected {len(times)}, one for each time, got {len(table.values)}"
-        raise InputError(f"{where}.values: {counts}")
-    values = [read_array(v, f"{where}.values[{i}]", folder) for i, v in enumerate(table.values)]
-    return Entry(where, values, times if len(times) > 1 else None)
-
-
-def _check_varying(entry: Entry, field: str, horizon: float) -> None:
-    if entry.times is not None and field == "S":
-        raise InputError(f"{entry.where}: weighs the state at the horizon, so it cannot vary")
-    if entry.times is not None and horizon == np.inf:
-        raise InputError(
-            f"{entry.where}: a time-varying problem has no stationary solution, so it needs a "
-            "finite horizon"
-        )
-
-
-def _first_values(entries: dict[int | None, Entry]) -> list[np.ndarray]:
-    """But for a bare zero, which takes any shape."""
-    return [e.values[0] for e in entries.values() if e.values[0].ndim or e.values[0] != 0]
-
-
-def _most_common(sizes: list[int]) -> int:
-    """By vote, so that the odd one out takes the blame. A tie goes to the first."""
-    return collections.Counter([*filter(None, sizes)] or [1]).most_common(1)[0][0]
-
-
-def _count_states(given: dict[str, dict[int | None, Entry]], start: np.ndarray) -> int:
-    sizes = [max(A.shape, default=1) for A in _first_values(given["A"])]
-    sizes += [max(start.shape)] if start.ndim else []
-    sizes += [len(each) for f in "BQSW" for each in _first_values(given[f]) if each.ndim == 2]
-    return _most_common(sizes)
-
-
-def _count_inputs(given: dict[str, dict[int | None, Entry]], states: int) -> int:
-    def width(B: np.ndarray) -> int:
-        return B.shape[-1] if B.ndim > 1 else B.size if states == 1 else 1
-
-    sizes = [width(B) for B in _first_values(given["B"]) if B.ndim < 2 or len(B) == states]
-    return _most_common(sizes + [len(R) for R in _first_values(given["R"]) if R.ndim == 2])
-
-
-def _shaped(entry: Entry, field: str, rows: int, columns: int) -> Entry:
-    """Weights need checking only at the given times: a mean of definite matrices is definite."""
-    values = []
-    for place, value in enumerate(entry.values):
-        where = entry.where if entry.times is None else f"{entry.where}.values[{place}]"
-        values.append(matrix_shape(value, field, rows, columns, where))
-        if field in WEIGHTS:
-            check_weight(values[-1], where, definite=field == "R")
-    return dataclasses.replace(entry, values=values)
-
-
-def _start(value: np.ndarray, key: str, states: int) -> np.ndarray:
-    if key == "X0":
-        return _shaped(Entry(key, [value]), key, states, states).values[0]
-    if not value.ndim and value == 0:
-        return np.zeros(states)
-    if value.size != states or max(value.shape, default=1) != states:
-        given = f"shape {value.shape}" if value.ndim else "a number"
-        raise InputError(f"x0: expected shape ({states},) to match A, got {given}")
-    return value.reshape(states)

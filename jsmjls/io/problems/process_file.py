@@ -10,12 +10,13 @@ import numpy as np
 from ...distributions.rules import numbers, probabilities
 from ...errors import InputError
 from ...limits import MAX_FILE_MODES, check_limit
-from ...model.checks import jump_row
+from ...model.checks import check_dt
+from ...model.jumps import check_long_run, checked_initial_age, geometric_stay, jump_row
 from . import schema
 from .documents import Document, located, read_document
 from .holding_entries import HoldingEntry, read_holding
 from .matrix_files import beside
-from .schema import find_mode, label, number_array
+from .schema import described, find_mode, label, number_array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,11 +34,20 @@ class CheckedProcess:
     exits: list[Exit]
     clusters: list[str | None]
     initial: np.ndarray
+    initial_age: float | str | None = None
 
     @property
     def is_markov(self) -> bool:
         kinds = {each.kind for each in self.exits} - {""}
-        return kinds == {"rates"} or any(cluster is not None for cluster in self.clusters)
+        return kinds == {"rates"} or (not kinds and set(self.clusters) != {None})
+
+    def links(self) -> np.ndarray:
+        """Which jumps can happen."""
+        links = np.stack([each.row > 0 for each in self.exits])
+        for mode, each in enumerate(self.exits):
+            if each.kind == "race" and isinstance(each.holding, dict):
+                links[mode, list(each.holding)] = True
+        return links
 
 
 def read_tables(document: Document) -> tuple[schema.Top, dict[str, schema.Mode]]:
@@ -53,45 +63,59 @@ def read_tables(document: Document) -> tuple[schema.Top, dict[str, schema.Mode]]
 
 def read_process(top: schema.Top, modes: dict[str, schema.Mode], folder: Path) -> CheckedProcess:
     """The process that the modes describe, or the one in the file that `process` names."""
+    dt = check_dt(top.dt)
     if top.process is None:
-        return _own_process(top, modes, folder)
+        process = _own_process(top, modes, folder, dt)
+    else:
+        process = _named_process(top, modes, folder, dt)
+    if process.initial_age == "steady":
+        check_long_run(process.links(), process.names)
+    return process
+
+
+def _named_process(
+    top: schema.Top, modes: dict[str, schema.Mode], folder: Path, dt: float | None
+) -> CheckedProcess:
     for name, mode in modes.items():
         if keys := [key for key in schema.Jumps.model_fields if getattr(mode, key) is not None]:
             raise InputError(f"modes.{name}.{keys[0]}: the jumps already come from `process`")
     with located("process"):
-        path = beside(folder, top.process)
+        path = beside(folder, str(top.process))
         document = read_document(path)
         with located(path):
             if "process" in document:
                 raise InputError("names a process file in its turn; name that one directly")
-            process = _own_process(*read_tables(document), path.parent)
-    if top.initial is None:
-        return process
-    return dataclasses.replace(process, initial=_initial(top.initial, process.names))
+            its_top, its_modes = read_tables(document)
+            if its_top.dt not in (None, dt) and any(each.steps for each in its_modes.values()):
+                raise InputError(f"its `steps` are for dt = {its_top.dt:g}; give the same dt here")
+            process = _own_process(its_top, its_modes, path.parent, dt)
+    if top.initial is not None:
+        process = dataclasses.replace(process, initial=_initial(top.initial, process.names))
+    if top.initial_age is not None:
+        process = dataclasses.replace(process, initial_age=_initial_age(top.initial_age))
+    return process
 
 
-def _own_process(top: schema.Top, modes: dict[str, schema.Mode], folder: Path) -> CheckedProcess:
+def _own_process(
+    top: schema.Top, modes: dict[str, schema.Mode], folder: Path, dt: float | None
+) -> CheckedProcess:
     if not modes:
         raise InputError("modes: is missing; add a table such as [modes.running] for each mode")
     names = tuple(modes)
-    exits = [_exit(mode, name, names, folder) for name, mode in modes.items()]
-    timed = [name for name, each in zip(names, exits, strict=True) if each.holding]
-    clusters: list[str | None] = []
-    for name, mode in modes.items():
-        where = f"modes.{name}.cluster"
-        clusters.append(None if mode.cluster is None else label(mode.cluster, where))
-        if timed and mode.cluster is not None:
-            raise InputError(
-                f"{where}: hidden modes need a Markov process, given by `rates` alone, but mode "
-                f"{timed[0]!r} has a holding time"
-            )
+    exits = [_exit(mode, name, names, folder, dt) for name, mode in modes.items()]
+    clusters = [
+        None if mode.cluster is None else label(mode.cluster, f"modes.{name}.cluster")
+        for name, mode in modes.items()
+    ]
     initial = _initial(names[0] if top.initial is None else top.initial, names)
-    return CheckedProcess(names, exits, clusters, initial)
+    return CheckedProcess(names, exits, clusters, initial, _initial_age(top.initial_age))
 
 
-def _exit(mode: schema.Mode, name: str, names: Sequence[str], folder: Path) -> Exit:
+def _exit(
+    mode: schema.Mode, name: str, names: Sequence[str], folder: Path, dt: float | None
+) -> Exit:
     where, own = f"modes.{name}", names.index(name)
-    kinds = [key for key in ("next", "race", "rates") if getattr(mode, key) is not None]
+    kinds = [key for key in ("next", "race", "rates", "steps") if getattr(mode, key) is not None]
     timings = [key for key in ("holding", "holding_to") if getattr(mode, key) is not None]
     if len(both := kinds if len(kinds) > 1 else timings) > 1:
         raise InputError(f"{where}: has both `{both[0]}` and `{both[1]}`; keep one")
@@ -106,6 +130,8 @@ def _exit(mode: schema.Mode, name: str, names: Sequence[str], folder: Path) -> E
             entries[target] = read_holding(value, f"{where}.{key}.{other}", folder)
         return entries
 
+    if mode.steps is not None:
+        return _steps(_row(mode.steps, names, f"{where}.steps"), own, dt, f"{where}.steps")
     if mode.race:
         return Exit("race", np.zeros(len(names)), clocks("race"))
     if mode.rates:
@@ -127,6 +153,15 @@ def _exit(mode: schema.Mode, name: str, names: Sequence[str], folder: Path) -> E
     return Exit("next", row, entries)
 
 
+def _steps(chances: np.ndarray, own: int, dt: float | None, where: str) -> Exit:
+    if dt is None:
+        raise InputError(f"{where}: needs `dt`, the length of a step, at the top of the file")
+    row, rate = geometric_stay(chances, own, dt, where)
+    if rate == np.inf:
+        return Exit("next", row, HoldingEntry("deterministic", {"value": dt}))
+    return Exit("next", row, HoldingEntry("exponential", {"rate": rate})) if rate else Exit("", row)
+
+
 def _rates(table: dict[str, float], own: int, names: Sequence[str], where: str) -> np.ndarray:
     row = _row(table, names, where)
     if row[own]:
@@ -146,6 +181,13 @@ def _row(table: dict[str, Any], names: Sequence[str], where: str) -> np.ndarray:
             raise InputError(f"{where}.{name}: expected a number, got a list")
         row[find_mode(name, names, where)] += number
     return row
+
+
+def _initial_age(value: Any) -> float | str | None:
+    if isinstance(value, list | dict):
+        raise InputError(f'initial_age: expected a number or "steady", got {described(value)}')
+    age, steady = checked_initial_age(value)
+    return "steady" if steady else age
 
 
 def _initial(value: Any, names: Sequence[str]) -> np.ndarray:

@@ -14,8 +14,7 @@ import pydantic
 from ...distributions.rules import numbers
 from ...errors import InputError
 from ...model.checks import mode_index
-
-MATRICES = ("A", "B", "Q", "R", "S", "W")
+from ...model.fields import BY_MODE, FIELDS, GAIN_FIELDS, LABELS
 
 _EXPECTED = {
     "dict_type": "a table",
@@ -23,6 +22,7 @@ _EXPECTED = {
     "list_type": "a list",
     "string_type": "text in quotes",
     "float_type": "a number",
+    "bool_type": "true or false",
 }
 
 
@@ -45,23 +45,26 @@ class Schema(pydantic.BaseModel):
         raise InputError(f"{field}: expected {expected}, got {described(error['input'])}")
 
 
-class _Matrices(Schema):
-    A: Any = None
-    B: Any = None
-    Q: Any = None
-    R: Any = None
-    S: Any = None
-    W: Any = None
+def with_keys(*keys: str) -> Any:
+    """A base class for a table that may hold these keys, whose values its reader checks."""
+    optional: dict[str, Any] = dict.fromkeys(keys, (Any, None))
+    return pydantic.create_model("Keys", __base__=Schema, **optional)
 
 
-class Top(_Matrices):
+class Top(with_keys(*FIELDS, *LABELS)):  # type: ignore[misc]
     format: Any = None
     horizon: Any = None
-    x0: Any = None
-    X0: Any = None
+    dt: float | None = None
     initial: Any = None
+    initial_age: Any = None
+    detection: dict[str, Any] | None = None
     process: str | None = None
-    modes: dict[str, Any] = {}
+    modes: dict[str, Any] = pydantic.Field(default_factory=dict)
+
+
+class Detection(Schema):
+    delay: Any = 0
+    confusion: Any = None
 
 
 class Jumps(Schema):
@@ -70,11 +73,12 @@ class Jumps(Schema):
     holding_to: dict[str, Any] | None = None
     race: dict[str, Any] | None = None
     rates: dict[str, float] | None = None
+    steps: dict[str, float] | None = None
     cluster: Any = None
 
 
-class Mode(Jumps, _Matrices):
-    gain: Any = None
+class Mode(Jumps, with_keys(*BY_MODE, *GAIN_FIELDS)):  # type: ignore[misc]
+    """How a mode is left, its own matrices, and its gains."""
 
 
 class TimeTable(Schema):
