@@ -37,8 +37,8 @@ def split_stays(stays: Stays, mode: int, notes: list[str]) -> tuple[list[Branch]
     if not stays.step and (instant := complete & (durations == 0)).any():
         durations = np.where(instant, stays.duration[stays.duration > 0].min() / 2, durations)
         notes.append(
-            f"{name}: {instant.sum()} stays have no length, and count as half the shortest in the "
-            "log; if times are rounded, give `step`"
+            f"{name}: {instant.sum()} stays have no length: each is shorter than the log can show, "
+            "and counts as half the shortest in the log; if times are rounded, give `step`"
         )
     zeros_recorded = not stays.duration[(stays.next != NO_MODE) & stays.entered].all()
     # A record is likelier to start in a long stay, so first jumps favour the slow branches. They
@@ -71,20 +71,27 @@ def family_choices(
     def choose(branch: Branch) -> tuple[str, ...]:
         times = branch.ended.times
         equal = np.ptp(times) <= branch.rounding.blur + SAME_DURATION / 4 * times[-1]
-        fixed = equal and not (outlasted and branch is longest)
+        fixed = equal and (branch.is_instant or not (outlasted and branch is longest))
         if family == "deterministic" and not fixed:
             raise InputError(f"family: the stays in {name} differ, so they are not deterministic")
         if family in ("deterministic", "exponential"):
             return (family,)
+        if branch.is_instant and branch.size < SHAPE_FROM:
+            return ("exponential",)
         if fixed and branch.size >= SHAPE_FROM:
             notes.append(f"{name}: {branch.size} stays last the same, so their time is fixed")
             return ("deterministic",)
-        if branch.size < SHAPE_FROM and (equal or family is None):
+        if branch.size < SHAPE_FROM and (fixed or family is None):
             notes.append(
                 f"{name}: too few complete stays ({branch.size}) to show a shape, so the holding "
                 "time is exponential"
             )
             return ("exponential",)
+        if branch.size < SHAPE_FROM and equal:
+            notes.append(
+                f"{name}: the {family} shape rests on a single length of complete stay, and on the "
+                "censored stays that outlast it"
+            )
         return (family,) if family else CANDIDATES
 
     return [choose(branch) for branch in branches]

@@ -46,6 +46,11 @@ class Branch:
         return int(self.ended.counts.sum())
 
     @property
+    def is_instant(self) -> bool:
+        """Whether every stay rounds to zero, which leaves the likelihood with no maximum."""
+        return not self.ended.times.any()
+
+    @property
     def mean(self) -> float:
         """Stays that all round to zero are taken to last a quarter of a step."""
         return float(self.ended.times @ self.ended.counts / self.size) or self.rounding.step / 4

@@ -87,6 +87,7 @@ def covariance(likelihood: Likelihood, fit: Fit) -> np.ndarray:
     result = np.zeros((len(point), len(point)))
     result[np.ix_(places, places)] = axes[:, curved] / curvatures[curved] @ axes[:, curved].T
     at_limit[places] = (axes[:, ~curved] ** 2).sum(axis=1) > 0.01
+    at_limit[::3] |= [branch.is_instant for branch in likelihood.branches]
     result[at_limit, at_limit] = np.nan
     return result * np.outer(scale, scale)
 
@@ -97,6 +98,7 @@ def _free(
     free = np.zeros((len(families), 3), dtype=bool)
     for index in moving or range(len(families)):
         free[index] = (*FAMILIES[families[index]].moves, True)
+        free[index, :2] &= not likelihood.branches[index].is_instant
     if free[:, 2].all():  # only differences of log odds matter
         free[likelihood.jumps.argmax(), 2] = False
     return free

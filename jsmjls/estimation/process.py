@@ -11,9 +11,10 @@ from ..model.process import SemiMarkov
 from ..numerics.arrays import require_x64
 from ..progress import progress
 from .branches import family_choices, split_stays
+from .covariance import ModeCovariance, mode_covariance, parameter_slopes
 from .diagnostics import dependence, distance, is_poor_fit
 from .families import FAMILIES, check_family
-from .likelihood import Likelihood, Tally
+from .likelihood import Branch, Likelihood, Tally
 from .maximum import Fit, covariance
 from .result import Estimate, HoldingEstimate
 from .search import best_fit, extrapolates
@@ -27,6 +28,7 @@ class _ModeEstimate(NamedTuple):
     holding: list[HoldingEstimate]
     log_likelihood: float
     parameter_count: int
+    covariance: ModeCovariance
 
 
 def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = False) -> Estimate:
@@ -67,6 +69,7 @@ def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = Fal
         time_unit=stays.time_unit,
         bands=stays.bands,
         notes=tuple(notes),
+        covariance=tuple(mode.covariance for mode in modes),
     )
 
 
@@ -77,7 +80,8 @@ def _fit_mode(
     transitions, errors = np.zeros((2, len(jumps)))
     if not jumps.any():
         notes.append(f"{name} has no observed exit, so it is treated as never left")
-        return _ModeEstimate(transitions, errors, [], 0.0, 0)
+        empty = ModeCovariance(stays.names[mode], (), np.zeros(0), np.zeros((0, 0)))
+        return _ModeEstimate(transitions, errors, [], 0.0, 0, empty)
     branches, censored = split_stays(stays, mode, notes)
     likelihood = Likelihood(branches, censored)
     choices = family_choices(branches, censored, family, name, notes)
@@ -100,9 +104,11 @@ def _fit_mode(
         errors[targets] = np.sqrt(within**2 * variance + share**2 * binomial)
         log_likelihood += xlogy(jumps[targets], within).sum()
     holding = _holding_estimates(stays.names, mode, likelihood, fit, spread)
-    notes.extend(doubt for each in holding for doubt in _doubts(each))
+    for each, branch in zip(holding, branches, strict=True):
+        notes.extend(_doubts(each, branch))
     sizes = sum(FAMILIES[each].size for each in fit.families) + np.count_nonzero(jumps) - 1
-    return _ModeEstimate(transitions, errors, holding, log_likelihood, int(sizes))
+    block = mode_covariance(stays.names, mode, branches, fit, spread, jumps)
+    return _ModeEstimate(transitions, errors, holding, log_likelihood, int(sizes), block)
 
 
 def _holding_estimates(
@@ -133,10 +139,8 @@ def _holding_estimates(
 
 
 def _standard_errors(family: str, place: np.ndarray, spread: np.ndarray) -> dict[str, float]:
-    """By the delta method, with complex steps for the derivatives."""
-    step = 1e-30
-    along_a, along_b = (FAMILIES[family].parameters(*(place + 1j * step * e)) for e in np.eye(2))
-    slopes = {name: np.imag([along_a[name], along_b[name]]) / step for name in along_a}
+    """By the delta method."""
+    slopes = parameter_slopes(family, place)
     return {name: float(np.sqrt(slope @ spread @ slope)) for name, slope in slopes.items()}
 
 
@@ -151,8 +155,14 @@ def _extrapolation_note(name: str, passed_over: float) -> str:
     )
 
 
-def _doubts(estimate: HoldingEstimate) -> list[str]:
+def _doubts(estimate: HoldingEstimate, branch: Branch) -> list[str]:
     pair = f"mode {estimate.mode!r} to {', '.join(map(repr, estimate.next))}"
+    if branch.is_instant:
+        return [
+            f"{pair}: the stay is shorter than the log can show, as it always starts and ends "
+            f"within one step of {branch.rounding.step:g}. Its mean is set to a quarter of a step, "
+            "which is a guess with no standard error"
+        ]
     doubts = []
     if np.isnan(list(estimate.standard_errors.values())).any():
         doubts.append(

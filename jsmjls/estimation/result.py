@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 
 from ..distributions.base import HoldingTime
 from ..model.process import SemiMarkov
+from .covariance import ModeCovariance
 from .stays import Bands
 
 
@@ -58,6 +59,7 @@ class Estimate(eqx.Module):
     time_unit: str | None = eqx.field(static=True)
     bands: Bands = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    covariance: tuple[ModeCovariance, ...] = ()
 
     @property
     def modes(self) -> tuple[str, ...]:

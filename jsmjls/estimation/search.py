@@ -97,7 +97,7 @@ def _start(likelihood: Likelihood, families: tuple[str, ...], host: int | None) 
 
     def row(branch: Branch, family: str, is_host: bool) -> tuple[float, float, float]:
         odds = np.log(branch.jumps + is_host * censored.counts.sum())
-        if family == "deterministic":
+        if family == "deterministic" or branch.is_instant:
             return np.log(branch.mean), 0.0, odds
         times, counts = branch.ended
         if is_host:

@@ -32,7 +32,11 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
     ]
     record = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
     del record["process"]
-    return {"modes": estimate.modes, **record, "holding": holding}
+    covariance = [
+        vars(block) | {"coordinates": [each._asdict() for each in block.coordinates]}
+        for block in estimate.covariance
+    ]
+    return {"modes": estimate.modes, **record, "holding": holding, "covariance": covariance}
 
 
 def _modes(estimate: Estimate) -> Table:

@@ -1,0 +1,171 @@
+"""The sampling covariance of an estimate, in coordinates where every normal draw is valid."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.special import softmax
+
+from ..distributions.rules import FAMILIES as PARAMETER_RULES
+from .families import FAMILIES
+from .likelihood import Branch
+from .maximum import Fit
+
+_HELD = {
+    ("erlang", "shape"): "an Erlang shape is a whole number, so it is taken as exact",
+    ("deterministic", "value"): "the stays all last the same, so their time is taken as exact",
+}
+_UNDETERMINED = "the stays in the log do not determine it"
+
+
+class Coordinate(NamedTuple):
+    """One estimated number. A pool of pairs shares its parameters, which then have several paths.
+
+    `link` is "log" for a positive parameter, "identity" for one of either sign, and "logit" for
+    the log of a jump probability over that of the mode's reference jump.
+    """
+
+    paths: tuple[str, ...]
+    link: str
+
+
+class ModeCovariance(eqx.Module):
+    """The normal approximation to the sampling error of one mode's parameters.
+
+    The likelihood is a product over modes, so the errors of different modes are independent.
+
+    Attributes
+    ----------
+    mode : str
+        The name of the mode.
+    coordinates : tuple of Coordinate
+        The parameter paths and the link of each coordinate: holding times first, then jumps.
+    mean : array, shape (size,)
+        The estimate, in those coordinates.
+    matrix : array, shape (size, size)
+        Its covariance, which is finite and positive semidefinite.
+    reference : str or None
+        The path of the jump probability against which the logits are taken, if there are any.
+    exact : tuple of (path, reason)
+        Parameters that have no coordinate because they are taken as exact.
+    unknown : tuple of (path, reason)
+        Parameters that have no coordinate because their error could not be found. While there is
+        any, `matrix` understates the error.
+    """
+
+    mode: str = eqx.field(static=True)
+    coordinates: tuple[Coordinate, ...] = eqx.field(static=True)
+    mean: Float[np.ndarray, "size"]
+    matrix: Float[np.ndarray, "size size"]
+    reference: str | None = eqx.field(static=True, default=None)
+    exact: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    unknown: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+
+    def parameters(self, point: Float[ArrayLike, "*draws size"]) -> dict[str, Array]:
+        """The value at each parameter path, for `mean` or for draws around it. Differentiable."""
+        columns = jnp.moveaxis(jnp.asarray(point), -1, 0)
+        values, logits = {}, {}
+        for (paths, link), column in zip(self.coordinates, columns, strict=True):
+            if link == "logit":
+                logits[paths[0]] = column
+            else:
+                values |= dict.fromkeys(paths, jnp.exp(column) if link == "log" else column)
+        if self.reference is not None:
+            logits[self.reference] = jnp.zeros(columns.shape[1:])
+            shares = jax.nn.softmax(jnp.stack(list(logits.values())), axis=0)
+            values |= dict(zip(logits, shares, strict=True))
+        return values
+
+
+class _Linearised(NamedTuple):
+    """A coordinate, its estimate, and its slopes in quantities whose covariance is known."""
+
+    coordinate: Coordinate
+    value: float
+    slopes: np.ndarray
+
+
+def parameter_slopes(family: str, place: np.ndarray) -> dict[str, np.ndarray]:
+    """The derivatives of each parameter in the family's coordinates a and b, by complex steps."""
+    step = 1e-30
+    along_a, along_b = (FAMILIES[family].parameters(*(place + 1j * step * e)) for e in np.eye(2))
+    return {name: np.imag([along_a[name], along_b[name]]) / step for name in along_a}
+
+
+def mode_covariance(
+    names: tuple[str, ...],
+    mode: int,
+    branches: list[Branch],
+    fit: Fit,
+    spread: Float[np.ndarray, "point point"],
+    jumps: Int[np.ndarray, "modes"],
+) -> ModeCovariance:
+    """Carry `spread`, the covariance of the fit's flattened point, over by the delta method.
+
+    Within a pool the next mode is multinomial. The logs of the counts of jumps, which are
+    independent with variance 1 / count, therefore join the point.
+    """
+    size, prefix = len(spread), f"modes.{names[mode]}"
+    undetermined = np.append(np.isnan(spread.diagonal()), np.zeros(len(jumps), dtype=bool))
+    known = np.diag(np.append(np.zeros(size), 1 / np.maximum(jumps, 1)))
+    known[:size, :size] = np.nan_to_num(spread)
+    kept: list[_Linearised] = []
+    exact, unknown = [], []
+    for index, (branch, family) in enumerate(zip(branches, fit.families, strict=True)):
+        place = fit.point[index, :2]
+        values = FAMILIES[family].parameters(*place)
+        stems = [f"holding_to.{names[j]}" for j in branch.targets] if branches[1:] else ["holding"]
+        for name, own in parameter_slopes(family, place).items():
+            paths = tuple(f"{prefix}.{stem}.{name}" for stem in stems)
+            slopes = np.zeros(len(known))
+            slopes[3 * index : 3 * index + 2] = own
+            if (family, name) in _HELD and not branch.is_instant:
+                exact += [(path, _HELD[family, name]) for path in paths]
+            elif slopes[undetermined].any():
+                unknown += [(path, _UNDETERMINED) for path in paths]
+            elif PARAMETER_RULES[family][name] == "positive":
+                value = values[name]
+                kept.append(_Linearised(Coordinate(paths, "log"), np.log(value), slopes / value))
+            else:
+                kept.append(_Linearised(Coordinate(paths, "identity"), values[name], slopes))
+    reference, logits = _logits([f"{prefix}.next.{name}" for name in names], branches, fit, jumps)
+    if any(each.slopes[undetermined].any() for each in logits):
+        unknown += [(each.coordinate.paths[0], _UNDETERMINED) for each in logits]
+        logits = []
+    kept += logits
+    jacobian = np.reshape([each.slopes for each in kept], (len(kept), len(known)))
+    matrix = jacobian @ known @ jacobian.T
+    return ModeCovariance(
+        mode=names[mode],
+        coordinates=tuple(each.coordinate for each in kept),
+        mean=np.array([each.value for each in kept], dtype=float),
+        matrix=(matrix + matrix.T) / 2,
+        reference=reference if logits else None,
+        exact=tuple(exact),
+        unknown=tuple(unknown),
+    )
+
+
+def _logits(
+    paths: list[str], branches: list[Branch], fit: Fit, jumps: Int[np.ndarray, "modes"]
+) -> tuple[str, list[_Linearised]]:
+    """The path of the commonest jump, and the log odds of each other jump against it."""
+    size = fit.point.size
+    logs: dict[int, Any] = {}
+    slopes = np.zeros((len(jumps), size + len(jumps)))
+    for index, (branch, share) in enumerate(zip(branches, softmax(fit.point[:, 2]), strict=True)):
+        targets = np.array(branch.targets)
+        within = jumps[targets] / jumps[targets].sum()
+        logs |= dict(zip(branch.targets, np.log(share * within), strict=True))
+        slopes[targets, 3 * index + 2] = 1
+        slopes[np.ix_(targets, size + targets)] = np.eye(len(targets)) - within
+    usual = int(jumps.argmax())
+    return paths[usual], [
+        _Linearised(
+            Coordinate((paths[j],), "logit"), logs[j] - logs[usual], slopes[j] - slopes[usual]
+        )
+        for j in sorted(logs.keys() - {usual})
+    ]
