@@ -27,7 +27,7 @@ from ..numerics.arrays import run_programs_with
 
 _MOST_BYTES = 512 * 2**20
 _SUFFIX = ".program"
-_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "lineax", "optimistix", "numpy")
 
 
 def use_cache() -> None:
@@ -46,11 +46,12 @@ class _Cache:
 
     def __call__(self, name: str, program: Any, static: tuple, args: tuple) -> Any:
         try:
-            path = self.folder / f"{_key(name, static, args)}{_SUFFIX}"
+            key, devices = _identity(name, static, args)
         except (pickle.PicklingError, AttributeError, TypeError):
             return program(static, *args)
+        path = self.folder / f"{key}{_SUFFIX}"
         if path not in self.loaded:
-            stored = _read(path, args)
+            stored = _read(path, args, devices)
             self.loaded[path] = stored or self._write(path, program.lower(static, *args).compile())
         return self.loaded[path](*args)
 
@@ -75,17 +76,32 @@ class _Cache:
                 path.unlink(missing_ok=True)
 
 
-def _key(name: str, static: tuple, args: tuple) -> str:
+class _Signature(pickle.Pickler):
+    """Pickles a device, which `pickle` itself refuses, as its name, and keeps a list of them."""
+
+    def __init__(self, file: io.BytesIO):
+        super().__init__(file)
+        self.fast = True  # equal values give equal bytes, whether or not they are one object
+        self.devices: list[Any] = []
+
+    def persistent_id(self, value: Any) -> str | None:
+        if not isinstance(value, jax.Device):
+            return None
+        self.devices.append(value)
+        return str(value)
+
+
+def _identity(name: str, static: tuple, args: tuple) -> tuple[str, list[Any]]:
+    """A program's key, and its devices: those among its static arguments, or else the first."""
     leaves, structure = jax.tree.flatten(args)
     types = [(str(kind), kind.weak_type) for kind in map(jax.typeof, leaves)]
-    signature = io.BytesIO()
-    pickler = pickle.Pickler(signature)
-    pickler.fast = True  # equal values give equal bytes, whether or not they are one object
-    pickler.dump((name, static, structure, types))
-    return hashlib.sha256(_environment() + signature.getvalue()).hexdigest()
+    signature = _Signature(file := io.BytesIO())
+    signature.dump((name, static, structure, types))
+    key = hashlib.sha256(_environment() + file.getvalue()).hexdigest()
+    return key, signature.devices or jax.devices()[:1]
 
 
-def _read(path: Path, args: tuple) -> Any:
+def _read(path: Path, args: tuple, devices: list[Any]) -> Any:
     try:
         # A program is code, so only the user's own files are trusted.
         if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
@@ -97,7 +113,7 @@ def _read(path: Path, args: tuple) -> Any:
         code, blank = pickle.loads(stored[32:])
         inputs, outputs = jax.tree.structure((args, {})), jax.tree.structure(blank)
         executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=devices
         )
         with contextlib.suppress(OSError):
             path.touch()

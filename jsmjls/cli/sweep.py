@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -9,12 +10,13 @@ from cyclopts import Parameter
 
 from ..errors import InputError
 from ..limits import MAX_SWEEP_POINTS, check_limit
-from .options import Json, Law, Order, OutputPath, ProblemFile, refuse_overwriting
+from .options import ControllerFile, Json, Law, Order, OutputPath, ProblemFile, refuse_overwriting
 from .output import show
-from .startup import open_problem
+from .startup import open_closed_loop, open_problem
 
 _FORMS = "PATH=START:STOP:COUNT, PATH=START:STOP:COUNT:log or PATH=VALUE,VALUE,..."
 _CONNECT_SECONDS = 10
+_SIZE = re.compile(r"(.+?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
 def sweep(
@@ -27,12 +29,15 @@ def sweep(
     order: Order | None = None,
     as_list: Annotated[bool, Parameter(name="--list", show_default=False)] = False,
     gradient: Annotated[bool, Parameter(show_default=False)] = False,
+    controller: ControllerFile = None,
     scheduler: str | None = None,
+    memory: str = "1GiB",
     json: Json = False,
 ) -> None:
     """Solve at every combination of some parameters' values.
 
-    An interrupted sweep resumes when the same command is run again.
+    With `--controller`, its gains are held fixed and priced at each point. An interrupted sweep
+    resumes when the same command is run again.
 
     Example: `jsmjls sweep examples/outage.toml --vary modes.down.holding.rate=4:12:9 --out c.csv`
 
@@ -50,6 +55,8 @@ def sweep(
         Add the derivative of the cost along each path.
     scheduler
         The address of a Dask scheduler whose workers will do the solving.
+    memory
+        For the points in progress on one device: bytes, or a size such as `500MB` or `8GiB`.
     """
     from ..studies.sweep.files import check_table_path
 
@@ -59,13 +66,17 @@ def sweep(
     if not as_list:
         check_limit("--vary", math.prod(map(len, values.values())), MAX_SWEEP_POINTS, "points")
     check_table_path(out)
-    refuse_overwriting(out, file)
-    problem = open_problem(file)
+    refuse_overwriting(out, file, controller)
+    options: dict[str, Any] = {"law": law, "order": order, "gradient": gradient}
+    options["memory"] = _bytes(memory)
+    if controller is None:
+        problem = open_problem(file)
+    else:
+        problem, options["controller"] = open_closed_loop(file, controller)
     from ..report.tables import Table
     from ..studies.sweep.run import sweep
 
     with _connected(scheduler) as client:
-        options: dict[str, Any] = {"law": law, "order": order, "gradient": gradient}
         table = sweep(problem, values, grid=not as_list, out=out, client=client, **options)
     failed = table.cost.isnull().to_numpy()
     record = {
@@ -99,6 +110,16 @@ def _parsed(argument: str) -> tuple[str, Any]:
     if parts[3:] and np.sign(start) * np.sign(stop) <= 0:
         raise InputError(f"--vary {argument}: a log scale cannot reach or cross zero")
     return path, (np.geomspace if parts[3:] else np.linspace)(start, stop, int(count))
+
+
+def _bytes(size: str) -> float:
+    with contextlib.suppress(ValueError):
+        if match := _SIZE.fullmatch(size.strip()):
+            number, prefix, binary = match.groups()
+            power = " kmgt".index((prefix or " ").lower())
+            if 1 <= (count := float(number) * (1024 if binary else 1000) ** power) < math.inf:
+                return count
+    raise InputError(f"--memory {size}: expected a positive size, such as 500MB or 8GiB")
 
 
 @contextlib.contextmanager

@@ -14,9 +14,11 @@ import xarray as xr
 
 import jsmjls as sm
 from jsmjls.cli.main import run
+from jsmjls.model.controller import as_controller
 from jsmjls.model.paths import replace
 from jsmjls.progress import showing
 from jsmjls.studies.sweep import job as sweep_job
+from jsmjls.studies.sweep.fingerprint import fingerprint
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 NAME = "=1+1;é/ x"
@@ -79,6 +81,7 @@ def test_other_values_and_counts_do_not_compile_again(problem, table):
     assert listed.cost.values == pytest.approx(riccati(listed[A], listed.horizon).values, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failed_point_has_a_reason_and_spoils_no_other(problem):
     values = {A: [0, np.nan, 0, -1e6, 0], "horizon": [1, 1, -1, 50, np.inf]}
     found = sm.sweep(problem, values, grid=False)
@@ -88,6 +91,7 @@ def test_a_failed_point_has_a_reason_and_spoils_no_other(problem):
     assert "must be finite" in found.reason.item(1) and "horizon: must" in found.reason.item(2)
 
 
+@pytest.mark.slow
 def test_gradients_and_erlang_shapes_match_solve():
     process = sm.SemiMarkov([[0, 1], [0, 0]], [sm.Erlang(2, 2), None])
     problem = sm.Problem(process, A=[1, -1], B=[0.2, 1], Q=1, R=1, horizon=3, x0=1)
@@ -101,6 +105,36 @@ def test_gradients_and_erlang_shapes_match_solve():
     slope = (cost(4.01) - cost(3.99)) / 0.02
     assert found[f"gradient.{rate}"].item(1) == pytest.approx(slope, rel=1e-4)
     assert found["gradient.x0"].values == pytest.approx(2 * found.cost.values)
+
+
+def test_a_controller_is_held_fixed_with_gradients(file, tmp_path, capsys):
+    (gains := tmp_path / "gains.toml").write_text(FILE + "gain = -2\n", encoding="utf-8")
+    command = ["sweep", str(file), "--vary", f"{A}=-1,0,3", "--out", str(tmp_path / "held.csv")]
+    assert run([*command, "--controller", str(gains), "--gradient", "--memory", "0.5 GB"]) == 0
+    found, rate = pd.read_csv(tmp_path / "held.csv"), 2 * (np.array([-1, 0, 3]) - 2)
+    cost = 5 * np.expm1(rate) / rate
+    assert found.cost.values == pytest.approx(cost, rel=1e-6)
+    slope = 2 * (5 * np.exp(rate) - cost) / rate
+    assert found[f"gradient.{A}"].values == pytest.approx(slope, rel=1e-5)
+    for size in ("lots", "0", "-1GB", "nan", ""):
+        assert run([*command, f"--memory={size}"]) == 2 and "--memory" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_age_law_held_fixed_matches_evaluate(case):
+    problem, rate = case("outage"), "modes.down.holding.rate"
+    design = sm.solve(problem)
+    found = sm.sweep(problem, {rate: [5, 8]}, controller=design.controller)
+    costs = [sm.evaluate(replace(problem, {rate: value}), design).cost for value in (5, 8)]
+    assert found.cost.values == pytest.approx(np.array(costs), rel=2e-5) and found.law == "fixed"
+
+
+def test_the_fingerprint_covers_the_gains_and_no_field_that_is_unused(problem, case):
+    held = {fingerprint(as_controller(problem, gain)) for gain in (-1, -1.0, -2)}
+    assert len(held) == 2
+    # Release 1.0.0 gave this digest, so its journals resume.
+    digest = fingerprint(case("ship_engine"), case("outage"), case("two_modes"))
+    assert digest == "4858c29e5e240476048e6b0ecaeb9b368eb34a47ce0892c89ad0474ab2e9e530"
 
 
 def test_tables_read_back_with_names_as_text(problem, table, tmp_path):
@@ -134,6 +168,7 @@ def test_a_changed_sweep_is_not_resumed(problem, table, tmp_path):
         (replace(problem, {"Q": 1 + 1e-12}), GRID, {}),
         (problem, GRID | {"horizon": GRID["horizon"] * 2}, {}),
         (problem, GRID, {"rtol": 1e-5}),
+        (problem, GRID, {"controller": -1}),
     ]:
         with pytest.raises(sm.InputError, match="cannot resume"):
             sm.sweep(other, values, out=out, **options)
@@ -159,15 +194,32 @@ def arguments(file, out):
     return ["sweep", str(file), "--vary", f"{A}=-1:1:40", "horizon=0.5:3:15", "--out", str(out)]
 
 
-def test_four_devices_give_the_same_table(file, table, tmp_path):
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "jsmjls", *arguments(file, tmp_path / "table.nc"), "--json"]
-    done = subprocess.run(command, env=os.environ | flags, capture_output=True, check=True)
-    assert json.loads(done.stdout).items() >= {"points": 600, "failed": 0}.items()
-    stored = xr.load_dataset(tmp_path / "table.nc")
-    assert stored.cost.values == pytest.approx(table.cost.values, rel=1e-12)
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [1, 4])
+def test_any_devices_give_the_same_table_and_a_second_run_compiles_nothing(
+    file, table, tmp_path, devices
+):
+    script = """
+import sys, jax
+from jsmjls.cli.main import run
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+assert run(sys.argv[1:]) == 0
+print(sum("backend_compile" in name for name in events))
+"""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JSMJLS_CACHE": str(tmp_path / "cache")}
+    environment["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
+    command = [sys.executable, "-c", script, *arguments(file, tmp_path / "table.nc"), "--json"]
+    for compiles in (True, False):
+        output = subprocess.check_output(command, env=environment, text=True)
+        record, compilations = output.strip().rsplit("\n", 1)
+        assert json.loads(record).items() >= {"points": 600, "failed": 0}.items()
+        assert (int(compilations) > 0) == compiles
+        stored = xr.load_dataset(tmp_path / "table.nc")
+        assert stored.cost.values == pytest.approx(table.cost.values, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_two_dask_workers_give_the_same_table_though_one_is_killed(file, problem, table, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -215,6 +267,9 @@ def test_the_program_lowers_for_cuda_without_callbacks(problem):
         ({"Q": [1]}, {"out": "table.xlsx"}, "written as .csv"),
         ({"Q": [1]}, {"client": "somewhere"}, "Client"),
         ({"Q": [1]}, {"memory": 0}, "memory"),
+        ({"Q": [1]}, {"controller": -1, "law": "age"}, "law: has no use"),
+        ({"Q": [1]}, {"controller": [[1, 2]]}, "gain"),
+        ({"horizon": [1, np.inf]}, {"controller": lambda t: -t}, "do not vary with time"),
     ],
 )
 def test_bad_sweeps_are_refused_by_name(problem, values, options, message):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, Int
 
 from ...chains.survey import NODES
 from ...control.outcome import Outcome, stage
-from ...control.pricing import is_exact
+from ...control.pricing import is_exact, needs_grid
 from ...distributions.base import HoldingTime, Scalar
 from ...errors import Status
 from ...model.checks import working_bytes
+from ...model.controller import Controller
 from ...model.paths import replace, value_at
 from ...model.problem import Problem
 from ...model.process import Process
@@ -26,6 +27,7 @@ from ...numerics.arrays import compiled
 from ...ode.effort import QUICK, Effort
 from ...ode.stepping import RECORD_NODES
 from ..attempts import EXACT_RTOL, GRID_RTOL, attempt
+from ..evaluate import true_cost
 from ..solve import Design
 from .points import Columns
 
@@ -36,9 +38,20 @@ CHUNK = 256  # the most points in one call, for each device
 _WORTH_ANOTHER_TRY = (Status.TOO_MANY_STEPS, Status.UNRESOLVED, Status.DIVERGED)
 
 
+class Capacity(NamedTuple):
+    """What one machine wants of a job."""
+
+    least: int  # points that it solves side by side
+    most: int  # points in one task
+    tasks: int  # that it runs at once
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Points that share a program. `slopes` holds the paths and shapes of the gradient."""
+    """Points that share a program. `slopes` holds the paths and shapes of the gradient.
+
+    With a `controller` its gains are priced at each point, and no law is designed.
+    """
 
     problem: Problem
     fits: Fits
@@ -47,6 +60,7 @@ class Job:
     rtol: float | None
     slopes: tuple[tuple[str, tuple[int, ...]], ...]
     memory: float
+    controller: Controller | None = None
 
     @classmethod
     def of(cls, problem: Problem, paths: tuple[str, ...], law: str, **options: Any) -> "Job":
@@ -66,6 +80,8 @@ class Job:
 
     @property
     def on_grid(self) -> bool:
+        if self.controller is not None:
+            return needs_grid(self.problem, self.controller)
         return not is_exact(self.problem, by_age=self.law == "age")
 
     @property
@@ -76,6 +92,15 @@ class Job:
         kept = problem.states if self.slopes or self.law == "covariance" else problem.inputs
         table = 8 * QUICK.steps * RECORD_NODES * modes * phases * kept * problem.states
         return working_bytes(modes * phases, problem.states) + 4 * min(table, QUICK.table_bytes)
+
+    def capacity(self, threads: int) -> Capacity:
+        """Asked on the machine that will solve. Its threads share `memory`, and a GPU takes one
+        task at a time."""
+        devices = jax.local_device_count()
+        if devices > 1 or jax.default_backend() != "cpu":
+            threads = 1
+        tasks = int(np.clip(self.memory // (self.batch * self.point_bytes), 1, threads))
+        return Capacity(self.batch * devices, CHUNK * devices, tasks)
 
     def rows(self, columns: Columns, count: int) -> tuple[Rows, float]:
         """The results at `count` points, and the seconds that they took."""
@@ -101,16 +126,16 @@ class Job:
         dealt = np.arange(CHUNK * len(devices)).reshape(CHUNK, -1).T
         values = {path: column[np.minimum(dealt, count - 1)] for path, column in columns.items()}
         inputs = self.problem, self.fits, values, (dealt < count).sum(axis=1), self.rtol
-        rows = chunk(*inputs, devices=devices, batch=self.batch, **self._static())
+        rows = chunk(*inputs, self.controller, devices=devices, batch=self.batch, **self._static())
         return np.array(rows).swapaxes(0, 1).reshape(dealt.size, -1)[:count]
 
     def _alone(self, point: dict[str, Any]) -> Float[np.ndarray, "columns"]:
         """As a plain call would: with more steps, an implicit method, or a finer grid."""
-        if not self.slopes:
+        if not self.slopes and self.controller is None:
             design = _Prefitted(self.order, rtol=self.rtol, fits=self.fits)
             solution = design.solve(replace(self.problem, point), self.law)
             return np.array([solution.cost, solution.cost_error, solution.status])
-        inputs = replace(self.problem, point), self.fits, point
+        inputs = replace(self.problem, point), self.fits, self.controller, point
         found = attempt(_refined, *inputs, rtol=self.rtol, on_grid=self.on_grid, **self._static())
         return np.array([found.cost, found.error, found.status, *np.asarray(found.extra)])
 
@@ -133,6 +158,7 @@ class _Prefitted(Design):
 def _point(
     problem: Problem,
     fits: Fits,
+    controller: Controller | None,
     point: dict[str, Array],
     rtol: Scalar | None,
     *,
@@ -150,6 +176,9 @@ def _point(
         for path in steps:
             if path not in point:
                 moved = replace(moved, {path: value_at(moved, path) + steps[path]})
+        if controller is not None:
+            priced = true_cost(moved, controller, rtol, effort)
+            return priced.cost, Outcome(priced.cost, priced.status, priced.steps, priced.error)
         found = _Prefitted(order, rtol=rtol, effort=effort, fits=fits).solve(moved, law)
         return found.cost, Outcome(found.cost, found.status, found.stats["steps"], found.cost_error)
 
@@ -172,6 +201,7 @@ def chunk(
     values: dict[str, Float[Array, "devices chunk ..."]],
     counts: Int[Array, "devices"],
     rtol: Scalar | None,
+    controller: Controller | None = None,
     *,
     devices: tuple,
     batch: int,
@@ -180,10 +210,10 @@ def chunk(
     """Rows for the first `counts` points on each device, so one program serves any number."""
     width = 3 + sum(math.prod(shape) for _, shape in static["slopes"])
 
-    def on_device(problem: Problem, fits: Fits, values: dict, counts: Array, rtol: Any) -> Array:
+    def on_device(given: tuple, values: dict, counts: Array, rtol: Any) -> Array:
         def row(index: Array) -> Array:
             point = {path: column[0, index] for path, column in values.items()}
-            found = _point(problem, fits, point, rtol, effort=QUICK, **static)
+            found = _point(*given, point, rtol, effort=QUICK, **static)
             return jnp.hstack([found.cost, found.error, found.status, found.extra])
 
         def fill(number: Array, rows: Array) -> Array:
@@ -198,8 +228,8 @@ def chunk(
         on_device = jax.shard_map(
             on_device,
             mesh=Mesh(np.array(devices), ("devices",)),
-            in_specs=(shared, shared, split, split, shared),
+            in_specs=(shared, split, split, shared),
             out_specs=split,
             check_vma=False,
         )
-    return on_device(problem, fits, values, counts, rtol)
+    return on_device((problem, fits, controller), values, counts, rtol)

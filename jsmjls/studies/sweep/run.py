@@ -1,32 +1,37 @@
 """The cost over a grid or a list of parameter values."""
 
-import dataclasses
+import contextlib
 import functools
-import hashlib
 import math
 import os
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray
 
 from ...distributions.rules import check_order, numbers
 from ...errors import InputError, Status
 from ...limits import MAX_PROBLEM_BYTES, check_limit
-from ...model.paths import value_at
+from ...model.controller import Controller
+from ...model.paths import replace, value_at
 from ...model.problem import Problem
 from ...numerics.arrays import is_plain_call
 from ...progress import progress
 from ..attempts import check_call
+from ..evaluate import controller_for
 from ..solve import choose_law
 from .files import FORMAT, Journal, check_table_path, write_table
+from .fingerprint import fingerprint
 from .job import Job, Rows
 from .points import Columns, Indices, Points, counts_phases, entries, why_invalid
-from .schedule import results
+from .schedule import Schedule
+from .workers import Pool, ThisMachine
+
+_FIXED = "fixed"  # the table's law when the gains are given
+_WORKER_DIED = -1  # a status of the sweep's own, which indexes the end of the list of statuses
+_WHY_IT_DIED = "every worker that tried this point died; check the workers' memory and logs"
 
 
 def sweep(
@@ -41,16 +46,66 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     memory: float = 2**30,
+    controller: Any = None,
 ) -> xarray.Dataset:
-    """`solve` at every combination of `values`, a dict from parameter paths to lists.
+    """Find the cost at every combination of some parameters' values.
 
-    With `grid=False` the lists are of one length, and hold one point at each position. The result
-    has `cost`, `cost_error`, `status` and `reason`; a failed point has a cost of NaN. `gradient`
-    adds `gradient.PATH` for some paths, or if True for those that vary.
+    Each point is a `solve` or, with a `controller`, an `evaluate`. One compiled program serves
+    them all, on this machine's cores or devices or on a Dask cluster. A point that fails has a
+    cost of NaN and a reason, and spoils no other.
 
-    `out` is a .csv or .nc file for the table. Until it is written, finished points are kept beside
-    it, and the same call resumes from them. `client` is a `dask.distributed.Client`. `memory` is
-    the budget in bytes for the points in progress on one device.
+    Parameters
+    ----------
+    problem : Problem
+        Gives every parameter that does not vary.
+    values : dict
+        From parameter paths, such as ``"R"`` or ``"modes.up.A[1,0]"``, to their values, of shape
+        (count,), or (count, ...) for a vector or a matrix.
+    law : str, optional
+        The law that is designed at each point, as for `solve`.
+    order : int, optional
+        The number of phases of every fit, as for `solve`.
+    rtol : float, optional
+        The relative error allowed in each cost, as for `solve`.
+    grid : bool
+        If False, the lists are of one length, and hold one point at each position.
+    gradient : bool, str or list of str
+        The paths along which to differentiate the cost. True means those that vary.
+    out : path, optional
+        A .csv or .nc file for the table. Until it is written, finished points are kept in
+        ``OUT.partial``, and the same call resumes from them.
+    client : dask.distributed.Client, optional
+        A cluster to solve on. Each worker needs this version of jsmjls.
+    memory : float
+        Bytes for the points in progress on one device, which a worker's threads share.
+    controller : Controller or array of shape (inputs, states) or (modes, inputs, states), optional
+        Gains to hold fixed, in any form that `evaluate` takes. The table then shows what a
+        change of plant or of failures does to a controller in service.
+
+    Returns
+    -------
+    xarray.Dataset
+        `cost`, `cost_error`, `status`, `reason` and any ``gradient.PATH``, with a dimension for
+        each path, or the one dimension `point` if `grid` is False.
+
+    Raises
+    ------
+    InputError
+        For an unknown path, values of the wrong shape, `law` or `order` with a `controller`, a
+        journal of another sweep, or a call under a JAX transformation.
+    SolveError
+        If the cluster fails, or a worker lacks this version of jsmjls.
+
+    Examples
+    --------
+    For dx = (a x + u) dt under u = -2 x, the cost is 5 / (4 - 2 a) while the loop is stable.
+
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> table = sm.sweep(problem, {"A": [0, 1, 3]}, controller=-2)
+    >>> table.cost.values.round(4).tolist()
+    [1.25, 2.5, inf]
+    >>> table.status.values.tolist()
+    ['success', 'success', 'unstable']
     """
     check_call(problem, rtol)
     if not is_plain_call():
@@ -61,9 +116,16 @@ def sweep(
         raise InputError(f"memory: must be a positive number of bytes, got {memory!r}")
     points = Points.checked(problem, values, grid)
     groups = list(points.groups(problem))
-    (law,) = {choose_law(base, law) for base, _, _ in groups}
+    if controller is None:
+        (law,) = {choose_law(base, law) for base, _, _ in groups}
+    elif law is not None or order is not None:
+        name = "order" if law is None else "law"
+        raise InputError(f"{name}: has no use with a controller, whose gains are held fixed")
+    else:
+        law, controller = _FIXED, _held(problem, points, controller)
     slopes = _slopes(problem, points, gradient)
     options = {"order": check_order(order), "rtol": rtol and float(rtol), "slopes": slopes}
+    options |= {} if controller is None else {"controller": controller}
     width = 3 + sum(math.prod(shape) for _, shape in slopes)
     size = 8 * points.count * width / 2**20
     check_limit("the memory for the sweep's table", size, MAX_PROBLEM_BYTES / 2**20, "MiB")
@@ -72,7 +134,8 @@ def sweep(
     journal = None
     if out is not None:
         check_table_path(Path(out))
-        journal = Journal(Path(out), _fingerprint(problem, points, law, options))
+        digest = fingerprint(problem, *points.values.items(), points.grid, law, *options.values())
+        journal = Journal(Path(out), digest)
         for indices, rows in journal.resume(*table.shape):
             table[indices], done[indices] = rows, True
     with progress("Sweeping", points.count) as advance:
@@ -82,17 +145,37 @@ def sweep(
                 continue
             job = Job.of(base, paths, law, memory=float(memory), **options)
             columns = functools.partial(_columns, points, paths)
-            for indices, rows in results(job, columns, waiting, client):
-                table[indices] = rows
-                if journal:
-                    journal.record(indices, rows)
-                advance(len(indices))
+            with contextlib.closing(_pool(client, job)) as pool:
+                for indices, solved in Schedule(pool, columns, waiting):
+                    if solved is None:  # left out of the journal, so that a second run tries again
+                        table[indices], table[indices, 2] = np.nan, _WORKER_DIED
+                    else:
+                        table[indices] = solved
+                        if journal:
+                            journal.record(indices, solved)
+                    advance(len(indices))
 
     dataset = _dataset(problem, points, slopes, table).assign_attrs(format=FORMAT, law=law)
     if out is not None and journal:
         write_table(dataset, Path(out))
         journal.path.unlink(missing_ok=True)
     return dataset
+
+
+def _held(problem: Problem, points: Points, controller: Any) -> Controller:
+    """The controller, checked against the longest horizon of the sweep."""
+    horizons = points.values.get("horizon", np.zeros(0))
+    if (horizons > 0).any():
+        problem = replace(problem, {"horizon": np.nanmax(horizons)})
+    return controller_for(problem, controller)
+
+
+def _pool(client: Any, job: Job) -> Pool:
+    if client is None:
+        return ThisMachine(job)
+    from .cluster import Cluster  # Dask is optional
+
+    return Cluster(client, job)
 
 
 def _columns(points: Points, paths: tuple[str, ...], indices: Indices) -> Columns:
@@ -114,29 +197,6 @@ def _slopes(problem: Problem, points: Points, gradient: Any) -> tuple:
     return tuple((path, shapes[path]) for path in paths)
 
 
-def _fingerprint(problem: Problem, points: Points, law: str, options: dict[str, Any]) -> str:
-    """A digest of everything that decides the table, the same in every process."""
-    digest = hashlib.sha256()
-    for part in _contents((problem, *points.values.items(), points.grid, law, *options.values())):
-        digest.update(part + b"\0")
-    return digest.hexdigest()
-
-
-def _contents(value: Any) -> Iterator[bytes]:
-    """A function of time counts by its traced code, not by its address."""
-    if isinstance(value, jax.Array | np.ndarray):
-        yield repr(value.shape).encode() + np.asarray(value).tobytes()
-    elif dataclasses.is_dataclass(value):
-        own = [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
-        yield from _contents((type(value).__name__, *own))
-    elif isinstance(value, tuple | list):
-        yield b"%d" % len(value)
-        for each in value:
-            yield from _contents(each)
-    elif not callable(value):
-        yield re.sub(" at 0x[0-9a-f]+", "", repr(value)).encode()
-
-
 def _dataset(problem: Problem, points: Points, slopes: tuple, table: Rows) -> xarray.Dataset:
     dimensions = tuple(points.values) if points.grid else ("point",)
     coordinates: dict[str, tuple] = {}
@@ -144,8 +204,9 @@ def _dataset(problem: Problem, points: Points, slopes: tuple, table: Rows) -> xa
         own = zip(entries(path, column.shape[1:]), column.reshape(len(column), -1).T, strict=True)
         coordinates |= {name: (path if points.grid else "point", each) for name, each in own}
     codes = table[:, 2].astype(int)
-    statuses = np.array([status.name.lower() for status in Status], dtype=object)
-    reasons = np.array([status.message if status else "" for status in Status], dtype=object)[codes]
+    statuses = np.array([*(status.name.lower() for status in Status), "worker_died"], dtype=object)
+    messages = [*(status.message if status else "" for status in Status), _WHY_IT_DIED]
+    reasons = np.array(messages, dtype=object)[codes]
     for index in np.flatnonzero(codes == Status.INVALID_INPUT):
         reasons[index] = why_invalid(problem, points.at(np.asarray(index)))
     names = [name for path, shape in slopes for name in entries(f"gradient.{path}", shape)]
