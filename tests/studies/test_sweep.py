@@ -268,7 +268,7 @@ def test_the_program_lowers_for_cuda_without_callbacks(problem):
         ({"Q": [1]}, {"client": "somewhere"}, "Client"),
         ({"Q": [1]}, {"memory": 0}, "memory"),
         ({"Q": [1]}, {"controller": -1, "law": "age"}, "law: has no use"),
-        ({"Q": [1]}, {"controller": [[1, 2]]}, "gain"),
+        ({"Q": [1]}, {"controller": [[1, 2, 3]]}, "gain"),
         ({"horizon": [1, np.inf]}, {"controller": lambda t: -t}, "do not vary with time"),
     ],
 )

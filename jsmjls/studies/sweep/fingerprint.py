@@ -47,4 +47,4 @@ def _contents(value: Any) -> Iterator[bytes]:
 def _unused(value: Any) -> bool:
     if isinstance(value, tuple):
         return all(map(_unused, value))
-    return value is None or (isinstance(value, str) and not value)
+    return value is None or value is False or (isinstance(value, str) and not value)

@@ -211,9 +211,11 @@ def chunk(
     width = 3 + sum(math.prod(shape) for _, shape in static["slopes"])
 
     def on_device(given: tuple, values: dict, counts: Array, rtol: Any) -> Array:
+        problem, fits, controller = given
+
         def row(index: Array) -> Array:
             point = {path: column[0, index] for path, column in values.items()}
-            found = _point(*given, point, rtol, effort=QUICK, **static)
+            found = _point(problem, fits, controller, point, rtol, effort=QUICK, **static)
             return jnp.hstack([found.cost, found.error, found.status, found.extra])
 
         def fill(number: Array, rows: Array) -> Array:

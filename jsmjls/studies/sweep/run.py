@@ -21,6 +21,7 @@ from ...numerics.arrays import is_plain_call
 from ...progress import progress
 from ..attempts import check_call
 from ..evaluate import controller_for
+from ..features import require
 from ..solve import choose_law
 from .files import FORMAT, Journal, check_table_path, write_table
 from .fingerprint import fingerprint
@@ -116,12 +117,15 @@ def sweep(
         raise InputError(f"memory: must be a positive number of bytes, got {memory!r}")
     points = Points.checked(problem, values, grid)
     groups = list(points.groups(problem))
+    first = replace(problem, points.at(np.asarray(0)))  # a path may bring in a feature
     if controller is None:
         (law,) = {choose_law(base, law) for base, _, _ in groups}
+        require(first, "solve", law)
     elif law is not None or order is not None:
         name = "order" if law is None else "law"
         raise InputError(f"{name}: has no use with a controller, whose gains are held fixed")
     else:
+        require(first, "evaluate")
         law, controller = _FIXED, _held(problem, points, controller)
     slopes = _slopes(problem, points, gradient)
     options = {"order": check_order(order), "rtol": rtol and float(rtol), "slopes": slopes}

@@ -39,7 +39,7 @@ class ThisMachine:
 
     def __init__(self, job: Job):
         self._executor = futures.ThreadPoolExecutor(cores())
-        self._worker = Worker(functools.partial(self._executor.submit, _call, job), cores())
+        self._worker = Worker(lambda *task: self._executor.submit(_call, job, *task), cores())
 
     def workers(self, backlog: float) -> dict[str, Worker]:
         return {"local": self._worker}
