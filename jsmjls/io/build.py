@@ -9,9 +9,8 @@ from ..distributions import parametric
 from ..distributions.base import HoldingTime
 from ..distributions.mixture import Mixture
 from ..distributions.phase_type import MatrixExponential, PhaseType
-from ..errors import InputError
 from ..model.controller import Ages, Controller
-from ..model.curves import Curve, Piecewise, Varying
+from ..model.curves import Piecewise, Varying
 from ..model.detection import Detection
 from ..model.fields import LABELS
 from ..model.observer import Observer
@@ -109,21 +108,6 @@ def _by_mode(entries: list[Entry]) -> Any:
     return [
         e.values[0] if e.times is None else Piecewise.linear(e.times, e.values) for e in entries
     ]
-
-
-def as_entry(value: Varying, where: str) -> Entry:
-    """One mode's value as a file gives it: constant, or linear between given times."""
-    if not isinstance(value, Curve):
-        return Entry(where, [np.asarray(value)])
-    if isinstance(value, Piecewise):
-        knots, values = np.asarray(value.knots), np.asarray(value.values)
-        joined = values.shape[1] == 2 and np.array_equal(values[1:, 0], values[:-1, 1])
-        if joined and (np.diff(knots) > 0).all():
-            return Entry(where, [*values[:, 0], values[-1, 1]], knots)
-    raise InputError(
-        f"{where}: a function of time cannot be stored; a file holds only values at given times, "
-        "joined by straight lines"
-    )
 
 
 def _holding(leaving: Exit) -> Any:

@@ -1,49 +1,81 @@
-"""Writing controller files and process files."""
+"""Writing problem, process and controller files."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..distributions.base import HoldingTime
-from ..distributions.empirical import Empirical
-from ..distributions.mixture import Mixture
-from ..distributions.parametric import Parametric
-from ..distributions.phase_type import Phased
-from ..distributions.rules import FAMILIES
 from ..errors import InputError
 from ..files import atomic_path
 from ..limits import MAX_FILE_BYTES, check_limit
 from ..model.controller import Controller
 from ..model.problem import Problem
-from ..model.process import Markov, Process, SemiMarkov
+from ..model.process import Process
 from ..numerics.arrays import is_traced
 from .controllers.export import export_gains, gain_arrays
 from .controllers.gain_arrays import GainArrays
 from .controllers.gain_table import SUFFIXES
-from .problems.documents import Document, located, write_document
+from .problems.documents import located, write_document
+from .problems.problem_file import check_problem
+from .problems.writing import holding_table as holding_table
+from .problems.writing import problem_document, process_document
 from .tables.text import PathLike
 
 
 def save(value: Any, path: PathLike) -> None:
-    """Write a controller or a process, or the one in a result, under exactly the name given.
+    """Write a problem, a process or a controller to a file, under exactly the name given.
 
-    A controller is a NumPy archive, unless the name ends in .json or .toml; a name that ends in
-    .csv or .mat gets the table of `export_gains`. A process is TOML, or JSON if the name says so.
+    The file is written whole or not at all, in the oldest format that can hold its contents.
+
+    Parameters
+    ----------
+    value : Problem, SemiMarkov, Markov, Controller, Solution or Estimate
+        Of a solution its controller is written, and of an estimate its process.
+    path : str or path
+        A problem or a process is TOML, or JSON if the name ends in .json. A controller is stored
+        exactly, as a NumPy archive or, if the name ends in .json or .toml, as text. A name that
+        ends in .csv or .mat gets the table of `export_gains`.
+
+    Raises
+    ------
+    InputError
+        If the value holds a Python function of time or a holding time of no named family, if it
+        is traced or a batch, or if the file cannot be written.
+
+    Examples
+    --------
+    >>> problem = sm.load("examples/outage.toml")
+    >>> sm.save(problem.replace(horizon=4), "shorter.toml")
+    >>> float(sm.load("shorter.toml").horizon)
+    4.0
     """
     if not isinstance(value, Problem):
         value = getattr(value, "controller", getattr(value, "process", value))
-    if not isinstance(value, Controller | Process):
-        raise InputError(f"save: expected a controller or a process, got {type(value).__name__}")
+    if not isinstance(value, Controller | Process | Problem):
+        kind = type(value).__name__
+        raise InputError(f"save: expected a problem, a process or a controller, got {kind}")
     if is_traced(value):
         raise InputError("save: call it outside jit, vmap and grad")
     suffix = Path(path).suffix.lower()
-    if isinstance(value, Process):
-        write_document(_process_document(value), path)
+    if isinstance(value, Problem):
+        _write_problem(value, path)
+    elif isinstance(value, Process):
+        write_document(process_document(value), path)
     elif suffix in SUFFIXES:
         export_gains(value, path)
     else:
         _write_controller(gain_arrays(value), path, as_text=suffix in (".json", ".toml"))
+
+
+def _write_problem(problem: Problem, path: PathLike) -> None:
+    with located("save"):
+        if (suffix := Path(path).suffix.lower()) in (*SUFFIXES, ".npz"):
+            raise InputError(
+                f"a {suffix} file is for a controller; a problem is written as .toml or .json"
+            )
+        document = problem_document(problem)
+        check_problem(document, Path())  # Never write what cannot be read.
+    write_document(document, path)
 
 
 def _write_controller(arrays: GainArrays, path: PathLike, *, as_text: bool) -> None:
@@ -56,65 +88,3 @@ def _write_controller(arrays: GainArrays, path: PathLike, *, as_text: bool) -> N
     # Given a name and not a file, NumPy would add a suffix of its own.
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         np.savez(file, allow_pickle=False, **contents)
-
-
-def _process_document(process: Process) -> Document:
-    names = process.names
-    if process.initial.ndim > 1:
-        raise InputError("save: this is a batch of processes; save one at a time")
-    modes = {}
-    for mode, name in enumerate(names):
-        with located(f"mode {name!r}"):
-            modes[name] = _mode_table(process, mode)
-    initial = _by_name(np.asarray(process.initial), names)
-    start = initial if len(initial) > 1 else next(iter(initial))
-    return {"format": 1, "initial": start, "modes": modes}
-
-
-def _mode_table(process: Process, mode: int) -> Document:
-    names = process.names
-    if isinstance(process, Markov):
-        rates, cluster = _by_name(np.asarray(process.generator)[mode], names), process.labels[mode]
-        return {"rates": rates} | ({} if cluster is None else {"cluster": cluster})
-    assert isinstance(process, SemiMarkov)
-    holding, row = process.holding[mode], np.asarray(process.jumps)[mode]
-    if holding is None:
-        return {}
-    if isinstance(holding, HoldingTime):
-        return {"next": _by_name(row, names), "holding": holding_table(holding)}
-    clocks = {names[j]: holding_table(each) for j, each in enumerate(holding) if each is not None}
-    if process.racing[mode]:
-        return {"race": clocks}
-    return {"next": {name: float(row[names.index(name)]) for name in clocks}, "holding_to": clocks}
-
-
-def _by_name(row: np.ndarray, names: tuple[str, ...]) -> dict[str, float]:
-    return {name: value for name, value in zip(names, row.tolist(), strict=True) if value > 0}
-
-
-def holding_table(holding: HoldingTime) -> Document:
-    """A holding time as a file gives it."""
-
-    def fields(*names: str) -> Document:
-        return {name: np.asarray(getattr(holding, name)).tolist() for name in names}
-
-    if isinstance(holding, Parametric):
-        table = {"family": holding.family, **fields(*FAMILIES[holding.family])}
-    elif isinstance(holding, Phased):
-        family = "matrix-exponential" if holding.signed else "phase-type"
-        table = {"family": family, **fields("start", "generator")}
-    elif isinstance(holding, Mixture):
-        components = list(map(holding_table, holding.components))
-        table = {"family": "mixture", **fields("weights"), "components": components}
-    elif isinstance(holding, Empirical):
-        weights = np.stack([holding.ended, holding.censored])
-        censored, place = np.nonzero(weights)
-        table = {
-            "family": "samples",
-            "durations": np.asarray(holding.times)[place].tolist(),
-            "weights": weights[censored, place].tolist(),
-            "censored": censored.tolist(),
-        }
-    else:
-        raise InputError("its holding time is in no family that a file can name; `fit` it first")
-    return table if holding.order is None else table | {"order": holding.order}

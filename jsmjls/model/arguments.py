@@ -1,12 +1,13 @@
 """From the arguments of `Problem` to its fields, with every check that the host can make."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..distributions.rules import numbers
-from ..errors import InputError
+from ..errors import InputError, JsmjlsWarning
 from ..numerics.arrays import as_array, is_traced
 from .checks import (
     check_horizon,
@@ -18,12 +19,14 @@ from .checks import (
 )
 from .curves import Curve
 from .detection import as_detection
-from .fields import FIELDS
+from .fields import FIELDS, LABELS, Field
 from .matrices import FieldReader
 from .process import Process
 from .systems import without_systems
 from .validity import CHECKED_TIMES, sample_curve
 from .weights import check_joint_weight, check_weight, with_joint_weight
+
+ARGUMENTS = ("process", "horizon", *FIELDS, "detection", "dt", *LABELS)
 
 
 def read_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,6 +58,13 @@ def read_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def warn_of_idle_weight(problem: Any) -> None:
+    """Say so if `S` is given for a horizon that never comes."""
+    if problem.stationary and not is_traced(problem.S) and np.asarray(problem.S).any():
+        message = "S: weighs the state at the horizon, so with horizon = inf it has no effect"
+        warnings.warn(message, JsmjlsWarning, stacklevel=5)
+
+
 def _read_fields(
     given: Mapping[str, Any], names: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, int]]:
@@ -66,7 +76,7 @@ def _read_fields(
         value, reader = given[name], FieldReader(name, names, field.shape(sizes))
         if value is None and field.required:
             raise InputError(f"{name}: is missing")
-        if value is None or _is_neutral(value, field.omitted):
+        if value is None or _is_neutral(value, field):
             if name != "S":  # Every finite problem starts its co-state from S.
                 continue
             value = 0
@@ -76,9 +86,11 @@ def _read_fields(
     return fields, sizes
 
 
-def _is_neutral(value: Any, omitted: float | None) -> bool:
+def _is_neutral(value: Any, field: Field) -> bool:
     """Whether `value` is the plain number that leaves a field unused, so that it costs nothing."""
-    return np.isscalar(value) and value == omitted
+    if not field.axes and getattr(value, "shape", None) == () and not is_traced(value):
+        value = value.item()
+    return np.isscalar(value) and value == field.omitted
 
 
 def _check_curve(curve: Curve, name: str, names: tuple[str, ...], horizon: Any) -> None:

@@ -186,6 +186,16 @@ def mode_index(mode: Any, names: Sequence[str], where: str) -> int:
     return int(number)
 
 
+def mode_order(own: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
+    """Where each wanted mode stands among as many `own` ones, or None if the names differ.
+
+    Modes that were never named are matched by position.
+    """
+    if set(own) == set(wanted):
+        return [own.index(name) for name in wanted]
+    return list(range(len(own))) if mode_names(None, len(own)) in (own, wanted) else None
+
+
 def by_mode(table: Mapping, names: Sequence[str], where: str, missing: Any) -> list:
     """The entries of a table by mode, in the order of the modes."""
     entries = {mode_index(mode, names, where): value for mode, value in table.items()}

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..distributions.base import Scalar
 from ..errors import InputError
 from ..numerics.arrays import as_array, compiled, is_traced
-from .checks import check_same_clock, mode_index
-from .curves import Curve, Function, Piecewise, Stacked, Varying
+from .checks import check_same_clock, mode_index, mode_order
+from .curves import Curve, Varying, reordered
 from .fields import LABELS
 from .matrices import FieldReader
 from .observer import Observer
@@ -251,27 +251,12 @@ def _matched(controller: Controller, problem: Problem) -> Controller:
             f"got {found} for {len(own)}"
         )
     check_same_clock(controller.dt, problem.dt)
-    unnamed = tuple(map(str, range(len(names))))
-    if own == names or (unnamed in (own, names) and {*own} != {*names}):
-        return controller
-    if set(own) != set(names):
+    if (order := mode_order(own, names)) is None:
         raise InputError(f"controller: its modes are {own}, but the problem's are {names}")
-    order = np.array([own.index(name) for name in names])
-    moved = _reordered(controller, order)
+    if order == sorted(order):
+        return controller
+    moved = reordered(controller, order)
     if controller.observer is not None:  # Its start is the one array that does not go by mode.
         moved = eqx.tree_at(lambda each: each.observer.start, moved, controller.observer.start)
     labels = tuple(controller.labels[mode] for mode in order) if controller.labels else ()
     return dataclasses.replace(moved, names=names, labels=labels)
-
-
-def _reordered(tree: Any, order: np.ndarray) -> Any:
-    def move(value: Varying) -> Varying:
-        if isinstance(value, Piecewise):
-            return Piecewise(value.knots, value.values[:, :, order])
-        if isinstance(value, Stacked):
-            return Stacked(tuple(value.entries[mode] for mode in order))
-        if isinstance(curve := value, Curve):
-            return Function(lambda t: curve(t)[order], jnp.asarray, "controller")
-        return curve[order]
-
-    return jax.tree.map(move, tree, is_leaf=lambda value: isinstance(value, Curve))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -135,7 +135,7 @@ class Function(Curve):
     """A Python function of time. The arrays it closes over become leaves, and get gradients."""
 
     program: _Program = eqx.field(static=True)
-    constants: list[Array]
+    constants: list[Array | None]  # None for an empty array, which is no parameter
 
     def __init__(self, function: Callable, shaped: Callable[[Any], Array], where: str):
         source = function if _hashable(function) else (lambda t: function(t))
@@ -146,14 +146,18 @@ class Function(Curve):
                 f"{where}: a function of time must be written with jax.numpy, and jnp.where in "
                 f"place of `if` ({type(error).__name__})"
             ) from error
-        self.constants = [jnp.asarray(constant) for constant in constants]
+        self.constants = [jnp.asarray(each) if np.size(each) else None for each in constants]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape
 
     def __call__(self, t: Scalar | float) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, as_array(t))[0]
+        constants = [
+            jnp.zeros(slot.aval.shape, slot.aval.dtype) if each is None else each
+            for each, slot in zip(self.constants, self.program.jaxpr.constvars, strict=True)
+        ]
+        return jax.core.eval_jaxpr(self.program.jaxpr, constants, as_array(t))[0]
 
 
 def _hashable(value: Any) -> bool:
@@ -175,3 +179,19 @@ class Stacked(Curve):
 
     def __call__(self, t: Scalar | float) -> Array:
         return jnp.stack([at(entry, t) for entry in self.entries])
+
+
+def reordered(tree: PyTree, modes: Sequence[int]) -> PyTree:
+    """Every array and curve in `tree`, with its modes in this order."""
+    order = np.array(modes)
+
+    def move(value: Varying) -> Varying:
+        if isinstance(value, Piecewise):
+            return Piecewise(value.knots, value.values[:, :, order])
+        if isinstance(value, Stacked):
+            return Stacked(tuple(value.entries[mode] for mode in order))
+        if isinstance(curve := value, Curve):
+            return Function(lambda t: curve(t)[order], jnp.asarray, "modes")
+        return curve[order]
+
+    return jax.tree.map(move, tree, is_leaf=lambda value: isinstance(value, Curve))

@@ -1,5 +1,6 @@
 """A jump process, a plant and weights for each mode, a horizon and a start."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..distributions.base import Scalar
 from ..numerics.arrays import replaced
-from .arguments import read_arguments
+from .arguments import read_arguments, warn_of_idle_weight
+from .copies import checked_copy
 from .curves import Varying, curves_in
 from .detection import Detection
 from .fields import BY_MODE
@@ -17,7 +19,94 @@ from .validity import is_valid
 
 
 class Problem(eqx.Module):
-    """Minimise the expected quadratic cost of a linear plant whose mode jumps."""
+    """A linear plant whose mode jumps, with the quadratic cost that a controller is to minimise.
+
+    ::
+
+        dx = (A x + B u + drift) dt + dw        x <- reset x, on entering a mode by a jump
+        dy = C x dt + dv                        if C is given
+        cost = E[integral of exp(-discount t) (e'Q e + v'R v + 2 e'N v) dt + exp(-discount T) e'S e]
+
+    where ``e = x - x_ref``, ``v = u - u_ref`` and T is the horizon.
+
+    The shapes below are those of one mode. Each field from `A` to `V` may be shared by all
+    modes, stacked by mode, or a dict by mode, in which an optional field may leave modes out.
+    All but `S` and `reset` may be functions of time, written with `jax.numpy`. A number for a
+    weight, a covariance, `reset` or `C` is that multiple of the identity. The attributes of the
+    same names hold the values stacked by mode, and all but `S` are None when they are not used.
+
+    Parameters
+    ----------
+    process : SemiMarkov or Markov
+        How the mode jumps.
+    A : array of shape (states, states)
+        The plant. `A`, `B` and `C` may be state-space systems of python-control or SciPy.
+    B : array of shape (states, inputs)
+        How the input acts.
+    Q : array of shape (states, states)
+        The weight of the state: positive semidefinite.
+    R : array of shape (inputs, inputs)
+        The weight of the input: positive definite.
+    S : array of shape (states, states), optional
+        The weight of the state at the horizon.
+    W : array of shape (states, states), optional
+        The intensity of the noise w.
+    N : array of shape (states, inputs), optional
+        The cross weight. ``[[Q, N], [N', R]]`` must be positive semidefinite.
+    drift : array of shape (states,), optional
+        A known load.
+    x_ref : array of shape (states,), optional
+        The set-point of the state.
+    u_ref : array of shape (inputs,), optional
+        The set-point of the input.
+    reset : array of shape (states, states), optional
+        Multiplies the state on entering the mode, though not at time zero.
+    C : array of shape (outputs, states), optional
+        What is measured. Without it the controller knows the whole state.
+    V : array of shape (outputs, outputs), optional
+        The intensity of the noise v: positive definite, and needed with `C`.
+    horizon : float
+        The end of the problem, or `math.inf`. With no end and no discount, the cost is the
+        average per unit time if there is noise, a drift or a set-point.
+    x0 : array of shape (states,), optional
+        The initial state, or its mean. Give `x0` or `X0`.
+    X0 : array of shape (states, states), optional
+        ``E[x x']`` at time zero, for a random start of mean zero.
+    P0 : array of shape (states, states), optional
+        The covariance of the start about `x0`.
+    discount : float, optional
+        A rate per unit time, zero or more.
+    detection : Detection, optional
+        How late, and how wrongly, the mode is reported.
+    dt : float, optional
+        Makes time discrete: ``x+ = A x + B u + drift + w``, with `W` and `V` the covariances of
+        one step and the cost a plain sum over steps. A stay of length T lasts ``ceil(T / dt)``
+        steps. `horizon`, ages and `discount` stay in units of time. A discrete system given as
+        `A`, `B` or `C` supplies its own.
+    state_names : list of str, optional
+        One for each state, for tables, plots and exports.
+    input_names : list of str, optional
+        One for each input.
+    time_unit : str, optional
+        A label such as ``"h"``. Nothing is converted.
+
+    Raises
+    ------
+    InputError
+        If a field has the wrong shape or breaks its rule. The message names the field and the
+        mode. A weight that is indefinite only by rounding is repaired, with a warning.
+
+    Examples
+    --------
+    An unstable plant whose actuator is dead while it is down:
+
+    >>> stays = [sm.Weibull(4, 1.5), sm.Erlang(6, 6)]
+    >>> process = sm.SemiMarkov([[0, 1], [1, 0]], stays, names=["up", "down"])
+    >>> B = {"up": [[0], [1]], "down": 0}
+    >>> problem = sm.Problem(process, A=[[0, 1], [2, -0.1]], B=B, Q=1, R=1, horizon=10, x0=[1, 0])
+    >>> problem.B.shape
+    (2, 2, 1)
+    """
 
     process: Process
     A: Varying
@@ -75,6 +164,42 @@ class Problem(eqx.Module):
     ):
         for name, value in read_arguments(dict(locals())).items():
             setattr(self, name, value)
+        warn_of_idle_weight(self)
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **fields: Any) -> "Problem":
+        """A checked copy, with new values by parameter path or by field.
+
+        It works under `jit`, `vmap` and `grad`. A traced value cannot be checked here, so a bad
+        one gives a solve the status `INVALID_INPUT`.
+
+        Parameters
+        ----------
+        changes : dict, optional
+            Values by parameter path, such as ``"modes.up.A[1,0]"`` or
+            ``"modes.up.holding.scale"``. An entry of a weight moves its mirror image too, and
+            the other probabilities of a row are rescaled to fill it.
+        **fields
+            Any argument of `Problem`, in any form that it takes, or the process's `initial` or
+            `initial_age`. None removes an optional field. A new `process` is matched to the
+            modes by name. A path inside a new field is applied after it.
+
+        Returns
+        -------
+        Problem
+
+        Raises
+        ------
+        InputError
+            If a path or a field is unknown, or the new problem is not valid.
+
+        Examples
+        --------
+        >>> problem = sm.load("examples/outage.toml")
+        >>> changed = problem.replace({"modes.up.A[1,0]": 3}, R=2)
+        >>> changed.A[:, 1, 0].tolist(), changed.R.ravel().tolist()
+        ([3.0, 2.0], [2.0, 2.0])
+        """
+        return checked_copy(self, {} if changes is None else changes, fields)
 
     @property
     def states(self) -> int:

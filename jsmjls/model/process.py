@@ -94,6 +94,17 @@ class Process(eqx.Module):
         reached = (self.initial_age < _longest_stays(self)) | (self.initial == 0)
         return valid & (self.initial_age >= 0) & reached.all()
 
+    def with_start(self, start: Mapping[str, Any]) -> Self:
+        """A checked copy with another `initial`, another `initial_age`, or both."""
+        process = self
+        if "initial" in start:
+            process = replaced(process, initial=_initial(start["initial"], self.names))
+        if "initial_age" in start:
+            age, steady = _initial_age(start["initial_age"])
+            process = replaced(process, initial_age=age, steady=steady)
+        process.check_start()
+        return process
+
     def check_start(self) -> None:
         """Refuse an initial age that no stay reaches, or a steady start with no long run."""
         if is_traced(self):
@@ -150,7 +161,7 @@ class SemiMarkov(Process):
         self.jumps = as_array(jumps)
         self.initial = _initial(initial, self.names)
         self.labels = cluster_labels(clusters, self.names)
-        self.initial_age, self.steady = read_initial_age(initial_age)
+        self.initial_age, self.steady = _initial_age(initial_age)
 
     def __check_init__(self) -> None:
         self.check_start()
@@ -301,7 +312,7 @@ class Markov(Process):
         self.generator = as_array(generator)
         self.initial = _initial(initial, self.names)
         self.labels = cluster_labels(clusters, self.names)
-        self.initial_age, self.steady = read_initial_age(initial_age)
+        self.initial_age, self.steady = _initial_age(initial_age)
 
     def __check_init__(self) -> None:
         self.check_start()
@@ -327,7 +338,7 @@ def _longest_stays(process: Process) -> Float[Array, "modes"]:
     return map_alike(lambda stay: stay.support_end(), jax.lax.stop_gradient(process).stays())
 
 
-def read_initial_age(value: Any) -> tuple[Scalar | None, bool]:
+def _initial_age(value: Any) -> tuple[Scalar | None, bool]:
     """The fields `initial_age` and `steady` of a process."""
     if is_traced(value):
         return as_array(value).reshape(()), False

@@ -124,7 +124,8 @@ def test_what_cannot_be_saved_leaves_the_old_file(case, tmp_path):
     for value, message in [
         (sm.Controller(jnp.full((2, 1, 1), jnp.nan), None, NAMES), "not finite"),
         (as_controller(problem, lambda t: -t), "Python function"),
-        (problem, "expected a controller or a process"),
+        (problem, "is for a controller"),
+        ("text", "expected a problem, a process or a controller"),
     ]:
         with pytest.raises(sm.InputError, match=message):
             sm.save(value, path)

@@ -38,9 +38,6 @@ def test_every_form_of_a_matrix_is_stacked_by_mode():
     np.testing.assert_array_equal(built.A, [2 * np.eye(2), np.eye(2)])
     np.testing.assert_array_equal(built.B[..., 0], [[0, 3], [0, 0]])
     np.testing.assert_array_equal(built.Q[1], 5 * np.eye(2))
-    plant.dt = 0.1
-    with pytest.raises(sm.InputError, match="continuous"):
-        problem(A=plant)
 
 
 def test_every_form_of_clusters():

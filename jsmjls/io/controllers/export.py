@@ -17,8 +17,9 @@ from ...model.fields import LABELS
 from ...model.observer import Observer
 from ...numerics.arrays import is_traced
 from ...progress import progress
-from ..build import as_entry, build_controller
+from ..build import build_controller
 from ..problems.documents import located
+from ..problems.writing import as_entries
 from ..tables.text import PathLike
 from .controller_file import stacked_table
 from .gain_arrays import MODEL, GainArrays, ObserverArrays, Table
@@ -50,7 +51,11 @@ def gain_arrays(controller: Controller) -> GainArrays:
     observer = None
     if (own := controller.observer) is not None:
         fields = {name: getattr(own, name) for name in MODEL}
-        model = {name: _table(value, name) for name, value in fields.items() if value is not None}
+        model = {
+            name: _table(value, name, controller.names)
+            for name, value in fields.items()
+            if value is not None
+        }
         observer = ObserverArrays(_schedule(own, controller.names), model, np.asarray(own.start))
     shared = ("law", "labels", "affine", "dt", *LABELS)
     arrays = dataclasses.replace(
@@ -62,7 +67,7 @@ def gain_arrays(controller: Controller) -> GainArrays:
 
 
 def _schedule(owner: Controller | Observer, names: tuple[str, ...]) -> GainArrays:
-    gains, knots = _table(owner.gains, "gains")
+    gains, knots = _table(owner.gains, "gains", names)
     if not np.isfinite(gains).all():
         raise InputError("controller: its gains are not finite; the solve that made it failed")
     if owner.ages is None:
@@ -71,10 +76,10 @@ def _schedule(owner: Controller | Observer, names: tuple[str, ...]) -> GainArray
     return GainArrays(names, gains, knots, edges, nodes)
 
 
-def _table(value: Varying, name: str) -> Table:
+def _table(value: Varying, name: str, names: tuple[str, ...]) -> Table:
     if isinstance(value, Stacked):
         with located("controller"):
-            return stacked_table([as_entry(each, name) for each in value.entries])
+            return stacked_table(as_entries(value, name, names))
     if isinstance(value, Piecewise):
         knots, values = np.asarray(value.knots), np.asarray(value.values)
         if knots.ndim == 1 and (filled := np.diff(knots) > 0).any():

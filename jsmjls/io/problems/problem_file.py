@@ -38,10 +38,11 @@ def read_problem(path: PathLike, document: Document | None = None) -> CheckedPro
     """The problem in a file, from its `document` if that has been read already."""
     document = document or read_document(path)
     with located(path):
-        return _problem(document, Path(path).parent)
+        return check_problem(document, Path(path).parent)
 
 
-def _problem(document: Document, folder: Path) -> CheckedProblem:
+def check_problem(document: Document, folder: Path) -> CheckedProblem:
+    """The problem in a document, whose paths are relative to `folder`."""
     top, modes = read_tables(document)
     process = read_process(top, modes, folder)
     names, horizon, dt = process.names, _horizon(top.horizon), checks.check_dt(top.dt)
