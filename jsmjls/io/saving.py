@@ -12,9 +12,10 @@ from ..model.controller import Controller
 from ..model.problem import Problem
 from ..model.process import Process
 from ..numerics.arrays import is_traced
-from .controllers.export import export_gains, gain_arrays
+from .controllers.export import export_gains
 from .controllers.gain_arrays import GainArrays
 from .controllers.gain_table import SUFFIXES
+from .controllers.host import gain_arrays
 from .problems.documents import located, write_document
 from .problems.problem_file import check_problem
 from .problems.writing import holding_table as holding_table

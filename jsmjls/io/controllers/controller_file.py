@@ -12,7 +12,8 @@ from ..problems.matrix_files import MATLAB_START, ZIP_START, numpy_arrays
 from ..problems.problem_file import CheckedProblem, read_problem
 from ..tables.text import PathLike, decode, read_bytes
 from .gain_arrays import MODEL, GainArrays, ObserverArrays, Table
-from .gain_table import GainTable
+from .table_csv import read_csv
+from .table_matlab import read_matlab
 
 _TABLE_HEADING = re.compile(r"^[^=#{\n]*\bK_0_0\b", re.IGNORECASE | re.MULTILINE)
 
@@ -25,9 +26,11 @@ def read_controller(path: PathLike) -> GainArrays:
             return _from_archive(numpy_arrays(data))
     if data.startswith(MATLAB_START):
         with located(path):
-            return GainTable.from_matlab(data).arrays()
+            return read_matlab(data).arrays()
     if _TABLE_HEADING.search(decode(data, str(path))[:4096]):
-        return GainTable.from_csv(path).arrays()
+        table = read_csv(path)
+        with located(path):
+            return table.arrays()
     document = read_document(path, limit=MAX_FILE_BYTES)
     if document.get("kind") == "controller":
         with located(path):

@@ -1,145 +1,184 @@
-"""Controllers on the host, and sampled on a grid just fine enough for linear interpolation."""
+"""A controller sampled on a grid just fine enough for linear interpolation."""
 
 import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...files import atomic_path
 from ...limits import MAX_FILE_BYTES, check_limit
 from ...model.controller import Controller
-from ...model.curves import Curve, Piecewise, Stacked, Varying
 from ...model.fields import LABELS
-from ...model.observer import Observer
-from ...numerics.arrays import is_traced
 from ...progress import progress
 from ..build import build_controller
-from ..problems.documents import located
-from ..problems.writing import as_entries
 from ..tables.text import PathLike
-from .controller_file import stacked_table
-from .gain_arrays import MODEL, GainArrays, ObserverArrays, Table
+from .gain_arrays import GainArrays
 from .gain_table import GainTable
+from .host import gain_arrays
+from .table_csv import write_csv
+from .table_matlab import write_matlab
 
 _NEAR = 1e-3  # of a piece: gains may jump at its ends
 _BYTES_PER_NUMBER = 20  # in CSV
 
 
 def export_gains(controller: Any, path: PathLike, *, rtol: float = 1e-3) -> None:
-    """Write the gains as a table by mode, time and age: for MATLAB if `path` ends in .mat, and as
-    CSV otherwise.
+    """Write a controller as a table by mode, time and age, for software that can interpolate.
 
-    Interpolated linearly, the table gives each entry of the gain to within `rtol` of its size at
-    that point, or of its typical size in that mode if that is larger.
+    The table holds the feedforward, the observer, `dt` and the names too, where there are any.
+
+    Parameters
+    ----------
+    controller : Controller or Solution
+        The gains to tabulate.
+    path : str or path
+        A MATLAB file if the name ends in .mat, and CSV otherwise.
+    rtol : float, optional
+        Interpolated linearly, the table gives each entry of a gain to within this share of its
+        size at that point, or of its typical size in that mode if that is larger.
+
+    Raises
+    ------
+    InputError
+        If the gains are not finite or are a Python function, or the table would be too large.
+
+    Examples
+    --------
+    >>> controller = sm.Controller(jnp.array([[[-2.0]], [[-0.5]]]), None, ("up", "down"))
+    >>> sm.export_gains(controller, "gains.csv")
+    >>> sm.load_controller("gains.csv").gain(0, "down").tolist()
+    [[-0.5]]
     """
     controller = getattr(controller, "controller", controller)
     if not isinstance(controller, Controller):
         raise InputError(f"controller: expected a Controller, got {type(controller).__name__}")
     if not 1e-6 <= rtol <= 0.1:
         raise InputError(f"rtol: must be between 1e-6 and 0.1, got {rtol}")
-    _tabulate(gain_arrays(controller), rtol).write(path)
-
-
-def gain_arrays(controller: Controller) -> GainArrays:
-    """The controller on the host, without the empty pieces that pad a solver's table."""
-    if is_traced(controller):
-        raise InputError("controller: can be stored only outside jit, vmap and grad")
-    observer = None
-    if (own := controller.observer) is not None:
-        fields = {name: getattr(own, name) for name in MODEL}
-        model = {
-            name: _table(value, name, controller.names)
-            for name, value in fields.items()
-            if value is not None
-        }
-        observer = ObserverArrays(_schedule(own, controller.names), model, np.asarray(own.start))
-    shared = ("law", "labels", "affine", "dt", *LABELS)
-    arrays = dataclasses.replace(
-        _schedule(controller, controller.names),
-        observer=observer,
-        **{name: getattr(controller, name) for name in shared},
-    )
-    return GainArrays.from_contents(arrays.contents())  # never write what cannot be read
-
-
-def _schedule(owner: Controller | Observer, names: tuple[str, ...]) -> GainArrays:
-    gains, knots = _table(owner.gains, "gains", names)
-    if not np.isfinite(gains).all():
-        raise InputError("controller: its gains are not finite; the solve that made it failed")
-    if owner.ages is None:
-        return GainArrays(names, gains, knots)
-    edges, nodes = np.asarray(owner.ages.edges), np.asarray(owner.ages.nodes)
-    return GainArrays(names, gains, knots, edges, nodes)
-
-
-def _table(value: Varying, name: str, names: tuple[str, ...]) -> Table:
-    if isinstance(value, Stacked):
-        with located("controller"):
-            return stacked_table(as_entries(value, name, names))
-    if isinstance(value, Piecewise):
-        knots, values = np.asarray(value.knots), np.asarray(value.values)
-        if knots.ndim == 1 and (filled := np.diff(knots) > 0).any():
-            return values[filled], np.unique(knots)
-        return values, knots
-    if isinstance(value, Curve):
-        raise InputError(f"controller: {name}: a Python function cannot be stored")
-    return np.asarray(value), None
-
-
-def _tabulate(arrays: GainArrays, rtol: float) -> GainTable:
+    arrays = gain_arrays(controller)
     # Only at the optimum, the age law, does an error in the gain reach the cost at second order.
     # Other tables have no ages, so they can afford to be finer.
-    times, ages = _grid(arrays, rtol / 10 if arrays.age_edges is None else rtol)
-    gains = np.empty((len(ages), len(times), ages.shape[1], *arrays.gains.shape[-2:]))
-    for (i, j), sample in _samplers(arrays):
-        gains[..., i, j] = [sample(mode, times, own) for mode, own in enumerate(ages)]
-    return GainTable(arrays.names, times, ages, gains)
+    grid = _grid(arrays, rtol / 10 if arrays.age_edges is None else rtol)
+    write_table(tabulate(arrays, *grid), path)
 
 
-def _samplers(arrays: GainArrays) -> Iterator[tuple[tuple[int, ...], Callable[..., np.ndarray]]]:
+def write_table(table: GainTable, path: PathLike) -> None:
+    """For MATLAB if the name ends in .mat, and as CSV otherwise."""
+    with atomic_path(path) as scratch:
+        (write_matlab if Path(path).suffix.lower() == ".mat" else write_csv)(table, scratch)
+
+
+def tabulate(arrays: GainArrays, times: np.ndarray, ages: np.ndarray) -> GainTable:
+    """The controller at these `times`, and at each mode's row of `ages`."""
+
+    def on_grid(schedule: GainArrays) -> np.ndarray:
+        values = np.empty((len(ages), len(times), ages.shape[1], *schedule.gains.shape[-2:]))
+        for (i, j), sample in _samplers(schedule, arrays.dt):
+            values[..., i, j] = [sample(mode, times, own) for mode, own in enumerate(ages)]
+        return values
+
+    gains = on_grid(arrays)
+    values = {"K": gains[..., : arrays.states]}
+    if arrays.affine:
+        values["feedforward"] = gains[..., -1]
+    if (observer := arrays.observer) is not None:
+        values["H"] = on_grid(observer.schedule)
+        for name, (table, knots) in observer.model.items():
+            if knots is None:
+                values[name] = np.repeat(table[:, None], len(times), axis=1)
+            else:
+                sampled = on_grid(_as_schedule(arrays, table, knots))[:, :, 0]
+                values[name] = sampled.reshape(*sampled.shape[:2], *table.shape[3:])
+        values["start"] = observer.start
+    labels = {key: label for key in LABELS if (label := getattr(arrays, key)) is not None}
+    return GainTable(arrays.names, times, ages, values, arrays.dt, labels)
+
+
+def _as_schedule(arrays: GainArrays, table: np.ndarray, knots: np.ndarray) -> GainArrays:
+    """A part of the observer's model that varies with time, to be sampled like a gain."""
+    return GainArrays(arrays.names, table.reshape(*table.shape[:4], -1), knots)
+
+
+def _schedules(arrays: GainArrays) -> list[GainArrays]:
+    """Everything in the controller that the grid has to follow."""
+    if (observer := arrays.observer) is None:
+        return [arrays]
+    model = observer.model.values()
+    varying = [_as_schedule(arrays, table, knots) for table, knots in model if knots is not None]
+    return [arrays, observer.schedule, *varying]
+
+
+def _samplers(
+    schedule: GainArrays, dt: float | None
+) -> Iterator[tuple[tuple[int, ...], Callable[..., np.ndarray]]]:
     """One entry of the gain at a time, so that memory does not grow with the size of the plant."""
 
     def sample(scalar: Controller, mode: int, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
         return np.asarray(scalar.gain(times[:, None], mode, ages[None, :]))[..., 0, 0]
 
-    for entry in np.ndindex(arrays.gains.shape[-2:]):
-        alone = dataclasses.replace(arrays, gains=arrays.gains[..., *entry, None, None])
+    bare = GainArrays(
+        schedule.names, schedule.gains, schedule.knots, schedule.age_edges, schedule.age_nodes
+    )
+    for entry in np.ndindex(bare.gains.shape[-2:]):
+        alone = dataclasses.replace(bare, gains=bare.gains[..., *entry, None, None], dt=dt)
         yield entry, functools.partial(sample, build_controller(alone))
 
 
 def _grid(arrays: GainArrays, rtol: float) -> tuple[np.ndarray, np.ndarray]:
     """Dense times and ages, thinned out. Each of the two gets half of the tolerance."""
-    knots = np.zeros(1) if arrays.knots is None else np.unique(np.maximum(arrays.knots, 0))
-    edges = np.zeros((len(arrays.names), 1))
-    if arrays.age_edges is not None:  # the last cell has no end, and needs none: it is constant
-        edges = np.hstack([arrays.age_edges, 2 * arrays.age_edges[:, -1:]])
-    parts, entries = math.ceil(rtol**-0.5), math.prod(arrays.gains.shape[-2:])
-    times, ages = _subdivided(knots, parts), np.stack([_subdivided(row, parts) for row in edges])
+    schedules, dt, parts = _schedules(arrays), arrays.dt, math.ceil(rtol**-0.5)
+    knots, edges = _bounds(schedules)
+    times, few_times = _subdivided(knots, parts, dt), _subdivided(knots, 2, dt)
+    ages, few_ages = (_rows([_subdivided(row, n, dt) for row in edges]) for n in (parts, 2))
     kept_times, kept_ages = np.zeros(times.shape, bool), np.zeros(ages.shape, bool)
-    rounding = 1e-9 * abs(arrays.gains).max()
+    entries = sum(math.prod(schedule.gains.shape[-2:]) for schedule in schedules)
     with progress("Tabulating the gains", entries * len(edges)) as advance:
-        for _, sample in _samplers(arrays):
-            for mode, bounds in enumerate(edges):
-                by_time = sample(mode, times, _subdivided(bounds, 2))
-                by_age = sample(mode, _subdivided(knots, 2), ages[mode]).T
-                typical = max(float(np.median(abs(by_time))), rounding)
-                _keep_enough(kept_times, times, by_time, typical, rtol / 2)
-                _keep_enough(kept_ages[mode], ages[mode], by_age, typical, rtol / 2)
-                advance(1)
-            rows = len(edges) * kept_times.sum() * kept_ages.sum(axis=1).max()
-            size = _BYTES_PER_NUMBER * rows * (entries + 3)
-            check_limit(f"the table's size at rtol {rtol:g}", size, MAX_FILE_BYTES, "bytes")
+        for schedule in schedules:
+            rounding = 1e-9 * abs(schedule.gains).max()
+            for _, sample in _samplers(schedule, dt):
+                for mode in range(len(edges)):
+                    by_time = sample(mode, times, few_ages[mode])
+                    by_age = sample(mode, few_times, ages[mode]).T
+                    typical = max(float(np.median(abs(by_time))), rounding)
+                    _keep_enough(kept_times, times, by_time, typical, rtol / 2)
+                    _keep_enough(kept_ages[mode], ages[mode], by_age, typical, rtol / 2)
+                    advance(1)
+                rows = len(edges) * kept_times.sum() * kept_ages.sum(axis=1).max()
+                size = _BYTES_PER_NUMBER * rows * (entries + 3)
+                check_limit(f"the table's size at rtol {rtol:g}", size, MAX_FILE_BYTES, "bytes")
     own = [np.unique(row[kept]) for row, kept in zip(ages, kept_ages, strict=True)]
-    return np.unique(times[kept_times]), np.stack([_padded(row, max(map(len, own))) for row in own])
+    return times[kept_times], np.stack([_padded(row, max(map(len, own))) for row in own])
 
 
-def _subdivided(bounds: np.ndarray, parts: int) -> np.ndarray:
-    fractions = np.sort([*np.arange(parts) / parts, _NEAR, 1 - _NEAR])
-    return np.append(bounds[:-1, None] + np.diff(bounds)[:, None] * fractions, bounds[-1])
+def _bounds(schedules: list[GainArrays]) -> tuple[np.ndarray, np.ndarray]:
+    """The times, and each mode's ages, between which every schedule is smooth."""
+    knots = [each.knots for each in schedules if each.knots is not None] or [np.zeros(1)]
+    edges = [each.age_edges for each in schedules if each.age_edges is not None]
+    joined = np.zeros((len(schedules[0].names), 1))
+    if edges:  # The last cell has no end, and needs none: it is constant.
+        joined = np.sort(np.hstack([joined, *edges]))
+        joined = np.hstack([joined, 2 * joined[:, -1:]])
+    return np.unique(np.maximum(np.concatenate(knots), 0)), joined
+
+
+def _subdivided(bounds: np.ndarray, parts: int, dt: float | None) -> np.ndarray:
+    """In discrete time the points are whole steps, with those on both sides of every bound."""
+    fractions = np.array([*np.arange(parts) / parts, _NEAR, 1 - _NEAR])
+    points = np.append(bounds[:-1, None] + np.diff(bounds)[:, None] * fractions, bounds[-1])
+    if dt is None:
+        return np.unique(points)
+    beside = (np.add.outer(bounds, [-dt, dt])).clip(bounds[0], bounds[-1])
+    return dt * np.unique(np.round(np.append(points, beside) / dt))
+
+
+def _rows(rows: list[np.ndarray]) -> np.ndarray:
+    """Rows of one length, made so by repeating their last points."""
+    return np.stack([np.pad(row, (0, max(map(len, rows)) - len(row)), "edge") for row in rows])
 
 
 def _keep_enough(
