@@ -11,7 +11,7 @@ from ..errors import InputError, SolveError
 from ..numerics.arrays import is_traced
 from ..progress import progress
 from .forms import Coxian, Form, Signed
-from .search import Fitted, Target, best_fit, padded_size
+from .variable_projection import Fitted, Target, best_fit, padded_size
 
 KINDS: dict[str, tuple[Form, type[Phased]]] = {
     "me": (Signed, MatrixExponential),
@@ -20,9 +20,11 @@ KINDS: dict[str, tuple[Form, type[Phased]]] = {
 _MOST_LIFT = 0.01
 
 
-def check_kind(kind: Any) -> None:
-    if not isinstance(kind, str) or kind not in KINDS:
+def checked_kind(kind: Any) -> str:
+    """A key of `KINDS`, from that word in any letter case."""
+    if not isinstance(kind, str) or kind.strip().lower() not in KINDS:
         raise InputError(f"kind: expected 'me' or 'ph', got {kind!r}")
+    return kind.strip().lower()
 
 
 def certified_fit(

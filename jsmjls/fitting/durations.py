@@ -14,7 +14,7 @@ from ..errors import InputError, JsmjlsWarning
 from ..numerics.arrays import as_array, compiled, is_traced
 from ..numerics.linalg import scaled_exponentials
 from .grid import FULL_OCTAVES, OCTAVES, Grid
-from .weights import Convex
+from .interior_point import Convex
 
 Column = Float[Any, "stays"]
 

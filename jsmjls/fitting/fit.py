@@ -15,11 +15,11 @@ from ..distributions.rules import check_order
 from ..errors import InputError
 from ..numerics.arrays import is_traced, require_x64
 from .accuracy import as_target, relative_error
-from .certified import certified_fit, check_kind
+from .certified import certified_fit, checked_kind
 from .durations import Counts, Durations, count
 from .grid import grid_for
-from .search import MOST_STARTS, padded_size
 from .table import tabulate
+from .variable_projection import MOST_STARTS, padded_size
 
 
 class Fit(eqx.Module):
@@ -72,7 +72,7 @@ def fit(
     require_x64()
     if check_order(order) is None:
         raise InputError("order: must be a positive whole number, got None")
-    check_kind(kind)
+    kind = checked_kind(kind)
     if not (is_distribution(target) or callable(target)):
         return _fit_durations(Durations.checked(target, weights, censored, upper), int(order), kind)
     if not (weights is None and censored is None and upper is None):

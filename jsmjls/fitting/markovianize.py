@@ -14,8 +14,8 @@ from ..model.process import Process
 from ..numerics.arrays import compiled, is_traced, map_alike, require_x64, take
 from .certified import certified_fit, trimmed
 from .forms import Signed
-from .search import Fitted, best_fit, padded_size
 from .table import Table, tabulate, without_order
+from .variable_projection import Fitted, best_fit, padded_size
 
 AnyProcess = TypeVar("AnyProcess", bound=Process)
 

@@ -12,7 +12,7 @@ from ..distributions.base import Phases, Scalar
 from ..distributions.phase_type import Phased
 from .forms import Order, Poles, Signed
 from .grid import grid_for
-from .weights import Convex, Solved, best_start, with_unit_mass
+from .interior_point import Convex, Solved, best_start, with_unit_mass
 
 _PENALTY = 1e-12  # at each node
 

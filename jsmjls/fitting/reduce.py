@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..limits import MAX_FIT_ORDER
 from ..numerics.arrays import is_traced, require_x64
 from .accuracy import phases_of
-from .certified import check_kind
+from .certified import checked_kind
 from .fit import fit
 
 
@@ -22,7 +22,7 @@ def reduce(
     nothing smaller will do, the result is the distribution itself.
     """
     require_x64()
-    check_kind(kind)
+    kind = checked_kind(kind)
     if (order is None) == (error is None):
         raise InputError("reduce: give either an order or an error")
     start, generator = phases_of(distribution, "distribution")

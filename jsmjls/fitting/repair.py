@@ -13,9 +13,9 @@ from ..errors import InputError, SolveError
 from ..numerics.arrays import compiled, is_plain_call, require_x64
 from .accuracy import as_target, curves, quadrature
 from .grid import grid_for
-from .search import best_fit
 from .table import tabulate
 from .unconstrained import Unconstrained
+from .variable_projection import best_fit
 
 Pair = tuple[np.ndarray, np.ndarray]
 

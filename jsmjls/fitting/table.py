@@ -13,7 +13,7 @@ from ..distributions.base import HoldingTime, Scalar
 from ..distributions.parametric import Gamma, LogNormal, Weibull
 from ..numerics.arrays import compiled, replaced
 from .grid import Grid, grid_for
-from .weights import Convex
+from .interior_point import Convex
 
 _FIRST_BLOCKS = 2.0 ** np.arange(-12, -1)
 _SHAPES: dict[type, str] = {Weibull: "shape", Gamma: "shape", LogNormal: "sigma"}

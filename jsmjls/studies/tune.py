@@ -16,7 +16,7 @@ from ..distributions.base import Scalar
 from ..distributions.certificate import certify
 from ..distributions.phase_type import MatrixExponential
 from ..errors import JsmjlsWarning, Status
-from ..fitting.descent import descend
+from ..fitting.adam_bfgs import descend
 from ..fitting.movable import Movable
 from ..model.controller import Controller
 from ..model.problem import Problem

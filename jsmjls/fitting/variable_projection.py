@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..distributions.base import Scalar
 from ..numerics.arrays import compiled
-from .descent import Point, descend
+from .adam_bfgs import Point, descend
 from .forms import HORIZON, Form, Order, Poles
 from .grid import Grid, grid_for
-from .weights import Convex, Solved, best_start, with_unit_mass
+from .interior_point import Convex, Solved, best_start, with_unit_mass
 
 MOST_STARTS = 24
 _FASTEST = 16  # times the reciprocal of the first block
