@@ -35,22 +35,34 @@ def estimate(
     date_order: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    otherwise: str | None = None,
+    status: str | None = None,
+    since: str | None = None,
+    until: str | None = None,
+    epoch: str | None = None,
+    sort: bool = False,
+    missing: Several = None,
+    encoding: str | None = None,
     out: OutputPath | None = None,
     json: Json = False,
 ) -> None:
     """Estimate a semi-Markov process from a log.
 
-    Name the columns of an event log (`--time`, `--mode`), a table of stays (`--from`, `--to`,
-    `--duration`) or a sampled signal (`--signal`, `--edges`).
+    Name the columns of events (`--time`, `--mode`), intervals such as stops (`--start`, `--end`),
+    bouts (`--mode`, `--duration`), stays (`--from`, `--to`, `--duration`) or a sampled signal
+    (`--signal`, `--edges`). Name none, and a command is suggested.
 
     Example: `jsmjls estimate log.csv --time time --mode state --time-unit h --out process.toml`
 
     Parameters
     ----------
     log
-        A CSV, TSV or xlsx file.
+        A CSV, TSV, xlsx, JSON or Parquet file, which may be compressed.
     time
-        The column of times, as numbers or timestamps. Without it, each row is one step.
+        The column of times, as numbers or timestamps, or two columns as `DATE,TIME`. Without it,
+        each row is one step.
     mode
         The column of modes. An empty cell starts a gap in recording.
     unit
@@ -60,13 +72,13 @@ def estimate(
     to
         The column with the next mode, or with the same mode if the stay is censored.
     duration
-        The column with the length of each stay.
+        The column with the length of each bout, stay or interval.
     signal
         The column of a measured value, whose bands are the modes.
     edges
-        The values at which one band ends and the next starts, as in `6,14` or `--edges=-5,5`.
+        The values at which one band ends and the next starts, as in `6,14` or `-5,6`.
     names
-        Names for the bands, lowest first, as in `calm,fresh,strong`.
+        Names for the bands, lowest first, as in `calm,fresh,strong`, or one name for intervals.
     family
         exponential, weibull, gamma, lognormal, erlang, truncated-normal or deterministic. By
         default the best of the first four by AIC.
@@ -79,7 +91,7 @@ def estimate(
     starts_at_entry
         Each unit's first row is the moment at which it entered that mode.
     time_unit
-        The unit for timestamps: ms, s (the default), min, h, d or y.
+        The unit for timestamps: ms, s (the default), min, h, d, w or y, or a word like `hours`.
     timezone
         The zone of timestamps that have no UTC offset, as in `Europe/Berlin`.
     date_order
@@ -87,34 +99,43 @@ def estimate(
     decimal
         The decimal mark, where the numbers allow both.
     sheet
-        The worksheet, where several hold the columns.
+        The worksheet, or the file in an archive, where there are several.
+    start
+        The column with the start of each interval.
+    end
+        The column with its end. Of two that overlap, the earlier holds until it ends.
+    otherwise
+        The mode of the time that lies in no interval. Without it, that time is a gap.
+    status
+        Where a stay has a row for each possible jump, the column that flags the one that happened.
+    since
+        The start of the record, for every unit. By default, each unit's first time.
+    until
+        The end of the record, for every unit. By default, each unit's last time.
+    epoch
+        s, ms, us or ns for times counted from 1970, or excel for serial dates.
+    sort
+        Order the rows by time within each unit.
+    missing
+        Values that mean no reading, and so a gap, as in `NULL,-999`.
+    encoding
+        The encoding of a file that is not Unicode or Windows-1252, as in `cp1251`.
     out
         Save the process in this file, which a problem file can name.
     """
+    options = dict(locals())
     from ..estimation.families import check_family
-    from ..io.logs.forms import LogFormat, read_log
-    from ..io.logs.times import Clock
+    from ..io.logs.forms import read_log
+    from ..io.logs.options import LogFormat, split_list
 
     refuse_overwriting(out, log)
     check_family(family)
-    form = LogFormat(
-        time=time,
-        mode=mode,
-        unit=unit,
-        from_=from_,
-        to=to,
-        duration=duration,
-        signal=signal,
-        edges=edges and _items([word.strip("[]") for word in edges]),
-        names=names and _items(names),
-        step=step,
-        max_gap=max_gap,
-        starts_at_entry=starts_at_entry,
-        clock=Clock(time_unit, timezone, date_order),
-        decimal=decimal,
-        sheet=sheet,
-    )
-    stays = read_log(log, form)
+    for name in "log", "family", "highest_maximum", "out", "json":
+        del options[name]
+    options["edges"] = edges and split_list([word.strip("[]") for word in edges])
+    options["names"] = names and split_list(names)
+    options["missing"] = missing and split_list(missing)
+    stays = read_log(log, LogFormat.of(**options), shell=True)
     start_jax()
     from ..estimation.process import fit_process
     from ..io.saving import save
@@ -124,8 +145,3 @@ def estimate(
     if out is not None:
         save(result.process, out)
     show(estimate_record(result), *estimate_tables(result), json=json)
-
-
-def _items(words: list[str]) -> list[str]:
-    """A list typed with commas, with spaces, or with both."""
-    return [item.strip() for word in words for item in word.split(",") if item.strip()]

@@ -22,6 +22,7 @@ from .estimate import estimate
 from .evaluate import evaluate
 from .fit import fit
 from .interrupt import INTERRUPTED, stopping_on_interrupt
+from .options import attach_negative_values
 from .sensitivity import sensitivity
 from .simulate import simulate
 from .solve import solve
@@ -69,7 +70,7 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings(), showing(status.task):
             warnings.simplefilter("default", JsmjlsWarning)
             warnings.showwarning = lambda message, *_, **__: status.say(f"warning: {message}")
-            command, bound, _ = _application().parse_args(list(arguments))
+            command, bound, _ = _application().parse_args(attach_negative_values(arguments))
             command(*bound.args, **bound.kwargs)
             sys.stdout.flush()
         return 0

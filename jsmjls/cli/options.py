@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import decimal
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -9,6 +10,26 @@ from cyclopts import Parameter, Token
 
 from ..errors import InputError
 from ..limits import MAX_FIT_ORDER
+
+_LISTS = ("--edges", "--missing")
+_NEGATIVE_LIST = re.compile(r"-(\.?\d|inf\b).*,.*|-inf")
+
+
+def attach_negative_values(arguments: Sequence[str]) -> list[str]:
+    """Spell `--edges -5,6` as `--edges=-5,6`, or the parser would take -5,6 for an option."""
+    words: list[str] = []
+    option = None
+    for word in arguments:
+        if word.startswith("--"):
+            option = word.partition("=")[0] if word != "--" else None
+        elif option and (_NEGATIVE_LIST.fullmatch(word) or words[-1].startswith(f"{option}=-")):
+            if words[-1] == option:
+                words[-1] += f"={word}"
+                continue
+            if option in _LISTS and not re.match(r"-[a-z]$", word):
+                word = f"{option}={word}"
+        words.append(word)
+    return words
 
 
 def _whole(_: Any, tokens: Sequence[Token]) -> int:
@@ -20,6 +41,12 @@ def _whole(_: Any, tokens: Sequence[Token]) -> int:
     except decimal.DecimalException:
         pass
     raise ValueError("Expected a whole number.")
+
+
+def _kind(_: Any, tokens: Sequence[Token]) -> str:
+    if (kind := tokens[0].value.strip().lower()) not in ("me", "ph"):
+        raise ValueError('Choose from: "me", "ph".')
+    return kind
 
 
 def _order(_: Any, order: int | None) -> None:
@@ -48,6 +75,7 @@ ControllerFile = Annotated[
 ]
 Whole = Annotated[int, Parameter(converter=_whole)]
 Order = Annotated[Whole, Parameter(validator=_order)]
+Kind = Annotated[Literal["me", "ph"], Parameter(converter=_kind)]
 OutputPath = Annotated[Path, Parameter(validator=_writable)]
 Json = Annotated[
     bool, Parameter(help="Print one JSON object in place of the table.", show_default=False)

@@ -67,7 +67,8 @@ class ModeCovariance(eqx.Module):
     def parameters(self, point: Float[ArrayLike, "*draws size"]) -> dict[str, Array]:
         """The value at each parameter path, for `mean` or for draws around it. Differentiable."""
         columns = jnp.moveaxis(jnp.asarray(point), -1, 0)
-        values, logits = {}, {}
+        values: dict[str, Array] = {}
+        logits = {}
         for (paths, link), column in zip(self.coordinates, columns, strict=True):
             if link == "logit":
                 logits[paths[0]] = column

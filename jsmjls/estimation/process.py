@@ -38,7 +38,7 @@ def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = Fal
     ended = stays.next != NO_MODE
     counts = np.zeros((size, size), dtype=int)
     np.add.at(counts, (stays.mode[ended], stays.next[ended]), 1)
-    notes: list[str] = []
+    notes = list(stays.notes)
     modes = []
     with progress("Fitting the modes", size) as advance:
         for mode in range(size):
@@ -56,7 +56,7 @@ def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = Fal
     holding = [_holding_entry(mode.holding) for mode in modes]
     log_likelihood = float(sum(mode.log_likelihood for mode in modes))
     return Estimate(
-        process=SemiMarkov(transitions, holding, int(stays.mode[0]), stays.names),
+        process=SemiMarkov(transitions, holding, _initial_mode(stays, counts), stays.names),
         counts=counts,
         censored=np.bincount(stays.mode[~ended], minlength=size),
         transitions=transitions,
@@ -69,8 +69,19 @@ def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = Fal
         time_unit=stays.time_unit,
         bands=stays.bands,
         notes=tuple(notes),
+        reading=stays.reading,
         covariance=tuple(mode.covariance for mode in modes),
     )
+
+
+def _initial_mode(stays: Stays, counts: np.ndarray) -> int:
+    """The log's first mode or, if that is never left, the commonest first mode that is."""
+    is_left = counts.sum(axis=1) > 0
+    starts = stays.mode[:1] if stays.starts is None else stays.starts[stays.starts != NO_MODE]
+    if len(starts) and is_left[starts[0]]:
+        return int(starts[0])
+    usable = starts[is_left[starts]]
+    return int(np.bincount(usable).argmax() if len(usable) else stays.mode[is_left[stays.mode]][0])
 
 
 def _fit_mode(

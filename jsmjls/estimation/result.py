@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from ..distributions.base import HoldingTime
 from ..model.process import SemiMarkov
 from .covariance import ModeCovariance
-from .stays import Bands
+from .stays import Bands, Reading
 
 
 class HoldingEstimate(eqx.Module):
@@ -39,11 +39,56 @@ class HoldingEstimate(eqx.Module):
 
 
 class Estimate(eqx.Module):
-    """A process fitted to a log, with the evidence for it.
+    """A process fitted to a log, with the evidence for it. `estimate` returns one.
 
-    `counts[i, j]` is the number of jumps seen from mode i to mode j, and `censored[i]` the number
-    of stays in mode i whose end was not seen. `step` is zero where times are taken as exact.
-    `bands` gives the range of each mode of a signal. `notes` repeats the warnings.
+    Print it to see what was read and what was fitted. `process` is ready for a `Problem`, and
+    the other attributes say how far to trust it.
+
+    Attributes
+    ----------
+    process : SemiMarkov
+        The likeliest process.
+    modes : tuple of str
+        The names of the modes, in the order of every array below.
+    counts : array of int, shape (modes, modes)
+        The jumps seen from the mode of each row to the mode of each column.
+    censored : array of int, shape (modes,)
+        The stays in each mode whose end was not seen.
+    transitions, transition_errors : array, shape (modes, modes)
+        The jump probabilities and their standard errors.
+    holding : tuple of HoldingEstimate
+        For each pair of modes, or pool of rare pairs: the family, its parameters with their
+        standard errors, and the stays behind it.
+    log_likelihood, aic : float
+        Of the whole log. Between fits of one log, the lower `aic` is the better.
+    step : float
+        The step to which times are rounded, or zero where they are taken as exact.
+    gaps : int
+        The number of gaps in recording.
+    time_unit : str or None
+        The unit of every time and rate, or None if it is that of the log's plain numbers.
+    bands : tuple of (low, high)
+        For a signal, the range of values in each mode.
+    notes : tuple of str
+        The text of each warning about the stays and the fit.
+    covariance : tuple of ModeCovariance
+        For each mode, the joint sampling covariance of its holding-time parameters and jump
+        probabilities, in logs and logits. Different modes are independent.
+    reading : Reading
+        The `form` of the log, its `rows`, how many were `used` and why others were `dropped`, its
+        `units` and `span`, the time `observed` and `unrecorded`, and the gaps `bridged`.
+
+    Examples
+    --------
+    Three failures in 60 hours of running, and a last run that is still going:
+
+    >>> log = {"state": ["up", "down"] * 3 + ["up"], "hours": [10, 1, 20, 2, 25, 3, 5]}
+    >>> result = sm.estimate(log, mode="state", duration="hours", family="exponential")
+    >>> result.modes, result.counts.tolist(), result.censored.tolist()
+    (('down', 'up'), [[0, 3], [3, 0]], [0, 1])
+    >>> up = result.holding[1]
+    >>> round(up.parameters["rate"], 3), round(up.standard_errors["rate"], 3)
+    (0.05, 0.029)
     """
 
     process: SemiMarkov
@@ -60,6 +105,7 @@ class Estimate(eqx.Module):
     bands: Bands = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     covariance: tuple[ModeCovariance, ...] = ()
+    reading: Reading | None = eqx.field(static=True, default=None)
 
     @property
     def modes(self) -> tuple[str, ...]:
@@ -70,4 +116,24 @@ class Estimate(eqx.Module):
             f"Estimate of {len(self.modes)} modes from {self.counts.sum():,} jumps, "
             f"log-likelihood {self.log_likelihood:.3f}"
         )
-        return "\n  ".join([head, *map(repr, self.holding)])
+        read = [] if self.reading is None else [_sentence(self.reading, self.gaps, self.time_unit)]
+        stays = (
+            f"{name!r} {jumps + censored:,} ({censored:,} censored)"
+            for name, jumps, censored in zip(
+                self.modes, self.counts.sum(axis=1), self.censored, strict=True
+            )
+        )
+        return "\n  ".join([head, *read, f"stays: {', '.join(stays)}", *map(repr, self.holding)])
+
+
+def _sentence(reading: Reading, gaps: int, time_unit: str | None) -> str:
+    dropped = "; ".join(f"{count:,} {reason}" for reason, count in reading.dropped)
+    parts = [
+        f"read {reading.used:,} of {reading.rows:,} rows as {reading.form}"
+        + (f" (left out: {dropped})" if dropped else ""),
+        f"units {reading.units:,}",
+        *(["from {} to {}".format(*reading.span)] if reading.span else []),
+        f"time in stays {reading.observed:g} {time_unit or ''}".strip(),
+        f"gaps {gaps:,}" + (f" and {reading.bridged:,} bridged" if reading.bridged else ""),
+    ]
+    return ", ".join(parts)

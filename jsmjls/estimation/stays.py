@@ -14,6 +14,24 @@ _COARSE = 1 / 20  # of a mode's median stay: finer rounding moves no estimate
 
 
 @dataclasses.dataclass(frozen=True)
+class Reading:
+    """What was read from a log, before anything was fitted. Times are in the estimate's unit."""
+
+    form: str
+    rows: int  # all but the header
+    dropped: tuple[tuple[str, int], ...]  # each reason for leaving rows out, and how many
+    units: int
+    observed: float  # the time in all stays together
+    span: tuple[str, str] | None = None  # the first and last time, if the log has a clock
+    unrecorded: float = 0.0  # the time in gaps
+    bridged: int = 0  # short gaps that were taken to hide no jump
+
+    @property
+    def used(self) -> int:
+        return self.rows - sum(count for _, count in self.dropped)
+
+
+@dataclasses.dataclass(frozen=True)
 class Stays:
     """One entry a stay, in the order of the record."""
 
@@ -28,6 +46,9 @@ class Stays:
     gaps: int = 0
     time_unit: str | None = None
     bands: Bands = ()
+    starts: np.ndarray | None = None  # the first mode of each unit
+    reading: Reading | None = None
+    notes: tuple[str, ...] = ()  # doubts about the log itself
 
 
 def sampling_step(
@@ -58,11 +79,14 @@ def merge_rows(
     continues: np.ndarray,
     *,
     step: float,
-    max_gap: float,
-    starts_at_entry: bool,
+    unbroken: np.ndarray,
+    at_entry: np.ndarray,
 ) -> Stays:
-    """Join successive rows of one mode. A long wait, or a row with no mode, is a gap."""
-    unbroken = continues & (np.diff(times, prepend=times[0]) <= max_gap)
+    """Join successive rows of one mode. A row with no mode is a gap.
+
+    `continues` marks rows of the same unit as the row before, and `unbroken` those of them with
+    no gap since. `at_entry` marks other rows that are known to be the start of a stay.
+    """
     first = np.flatnonzero(~unbroken | (modes != np.roll(modes, 1)))
     after = np.roll(first, -1)
     mode, cut_short = modes[first], ~unbroken[after]
@@ -70,11 +94,11 @@ def merge_rows(
     duration = np.where(cut_short, times[after - 1] + step, times[after]) - times[first]
     next_mode = np.where(cut_short, NO_MODE, modes[after])
     follows = unbroken[first] & (modes[first - 1] != NO_MODE)
-    entered = follows | (starts_at_entry & ~continues[first])
+    entered = follows | at_entry[first]
     seen = mode != NO_MODE
     gaps = int((seen & continues[first] & ~follows).sum())
     columns = (column[seen] for column in (mode, next_mode, duration, entered, follows))
-    return Stays(names, *columns, gaps=gaps)  # type: ignore[misc]
+    return Stays(names, *columns, gaps=gaps, starts=modes[~continues])  # type: ignore[misc]
 
 
 def with_rounding(stays: Stays, step: float | None, *, blurred: bool) -> Stays:

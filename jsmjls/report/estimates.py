@@ -12,15 +12,10 @@ _TIME_UNITS = {None: "as in the log", "row": "one row of the log"}
 
 
 def estimate_tables(estimate: Estimate) -> list[Table]:
-    """The modes, the jumps, the holding times, and a summary."""
-    summary = [
-        ("log-likelihood", f"{estimate.log_likelihood:.3f}"),
-        ("AIC", f"{estimate.aic:.3f}"),
-        ("unit of time", _TIME_UNITS.get(estimate.time_unit, estimate.time_unit)),
-        ("rounded to", f"{estimate.step:g}" if estimate.step else "exact times"),
-        ("gaps in recording", estimate.gaps),
-    ]
-    return [_modes(estimate), _jumps(estimate), _holding_times(estimate), Table(summary)]
+    """What was read, the stays in each mode, and then what was fitted."""
+    scores = [("log-likelihood", f"{estimate.log_likelihood:.3f}"), ("AIC", f"{estimate.aic:.3f}")]
+    fitted = [_jumps(estimate), _holding_times(estimate), Table(scores)]
+    return [_reading(estimate), _modes(estimate), *fitted]
 
 
 def estimate_record(estimate: Estimate) -> dict[str, Any]:
@@ -36,7 +31,28 @@ def estimate_record(estimate: Estimate) -> dict[str, Any]:
         vars(block) | {"coordinates": [each._asdict() for each in block.coordinates]}
         for block in estimate.covariance
     ]
+    if reading := estimate.reading:
+        record["reading"] = vars(reading) | {"used": reading.used, "dropped": dict(reading.dropped)}
     return {"modes": estimate.modes, **record, "holding": holding, "covariance": covariance}
+
+
+def _reading(estimate: Estimate) -> Table:
+    rows: list[tuple[str, Any]] = []
+    gaps = f"{estimate.gaps:,}"
+    if reading := estimate.reading:
+        rows += [("read as", reading.form), ("rows used", f"{reading.used:,} of {reading.rows:,}")]
+        rows += [("rows left out", f"{count:,} {reason}") for reason, count in reading.dropped]
+        rows += [("units", reading.units)]
+        rows += [("span", " to ".join(reading.span))] if reading.span else []
+        rows += [("time in stays", reading.observed)]
+        gaps += f" (lasting {reading.unrecorded:g})" if reading.unrecorded else ""
+        gaps += f" and {reading.bridged:,} short ones bridged" if reading.bridged else ""
+    rows += [
+        ("unit of time", _TIME_UNITS.get(estimate.time_unit, estimate.time_unit)),
+        ("rounded to", f"{estimate.step:g}" if estimate.step else "exact times"),
+        ("gaps in recording", gaps),
+    ]
+    return Table(rows)
 
 
 def _modes(estimate: Estimate) -> Table:

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import jsmjls as sm
+from jsmjls.model.paths import parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore:mode '.*' has no observed exit")
 
@@ -42,7 +43,8 @@ def test_censoring_correlates_jumps_with_holding_times_as_the_information_says()
     signs, steps = [(1, 1), (1, -1), (-1, 1), (-1, -1)], 1e-3 * np.eye(5)
     expected = np.linalg.inv([[-curvature(u, v) for u in steps] for v in steps])
     np.testing.assert_allclose(block.matrix, expected, rtol=1e-3, atol=1e-7)
-    assert block.matrix[3, 4] > 0.05 * np.sqrt(block.matrix[3, 3] * block.matrix[4, 4])
+    errors = np.sqrt(expected.diagonal())
+    assert np.abs(expected[4, :4] / errors[4] / errors[:4]).max() > 0.1
 
 
 def test_a_pool_shares_coordinates_and_its_jumps_are_multinomial():
@@ -54,7 +56,7 @@ def test_a_pool_shares_coordinates_and_its_jumps_are_multinomial():
     expected = np.diag([1 / 60, 1 / 43, 1 / 40, 1 / 3])
     expected[2:, 2:] += 1 / 60
     np.testing.assert_allclose(block.matrix, expected, rtol=1e-3, atol=1e-8)
-    known = sm.Problem(estimate.process, A=-1, B=1, Q=1, R=1, x0=1, horizon=1).parameters()
+    known = parameters(sm.Problem(estimate.process, A=-1, B=1, Q=1, R=1, x0=1, horizon=1))
     values = block.parameters(block.mean)
     assert values.keys() == {path for path in known if ".next." in path or ".holding" in path}
     assert all(value == pytest.approx(known[path]) for path, value in values.items())

@@ -1,19 +1,27 @@
 """A column of text, and its meaning as numbers, names or flags."""
 
 import collections
+import contextlib
 import dataclasses
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ...errors import InputError, JsmjlsWarning
 
 MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "none", "null"})
+# A duration that is known only as a range: <1, >500, 500+ or 10-20.
+BOUND = re.compile(
+    r"(?:<=?|≤) ?(?P<below>{0})|(?:>=?|≥) ?(?P<above>{0})|(?P<past>{0}) ?\+"
+    r"|(?P<low>{0}) ?(?:-|\u2013|to) ?(?P<high>{0})".format(r"\d[\d.,:]*")
+)
 
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+_ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]0+$")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -27,6 +35,10 @@ _PLAIN = {
 }
 _FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True) | dict.fromkeys(
     ["0", "0.0", "0,0", "false", "f", "no", "n"], False
+)
+# The words of life data, in which F is a failure and S a suspension.
+_FAILED = dict.fromkeys(["f", "fail", "failed", "failure", "event"], True) | dict.fromkeys(
+    ["s", "suspended", "suspension", "c", "censored", "right censored", "survived"], False
 )
 
 
@@ -56,14 +68,18 @@ class Column:
 
     def take(self, order: np.ndarray) -> "Column":
         """The column with its cells in another order."""
-        cells = [self.cells[index] for index in order]
+        cells = [self.cells[index] for index in order.tolist()]
         return dataclasses.replace(self, cells=cells, rows=np.asarray(self.rows)[order])
 
     def numbers(self, *, allow_missing: bool = False) -> np.ndarray:
         """Finite numbers, with NaN for missing ones if those are allowed."""
-        cells = [_ascii(cell) for cell in self.cells]
+        cells = self.cells if all(map(str.isascii, self.cells)) else list(map(_ascii, self.cells))
         points_only = self.typed and not any("," in cell for cell in cells)
         mark = "." if points_only else self.decimal or self._decimal_mark(cells)
+        if mark == "." and not _NOT_PLAIN.search("".join(cells)):
+            with contextlib.suppress(ValueError):
+                if np.isfinite(values := np.fromiter(map(float, cells), float)).all():
+                    return values
         matches, plain = _NUMBER[mark].fullmatch, _PLAIN[mark]
         values = np.fromiter(
             (float(cell.translate(plain)) if matches(cell) else math.nan for cell in cells), float
@@ -95,12 +111,25 @@ class Column:
             )
         return mark
 
-    def flags(self) -> np.ndarray:
-        """True or false for each cell."""
-        values = [_FLAGS.get(cell.casefold()) for cell in self.cells]
+    def flags(self, *, of_failure: bool = True) -> np.ndarray:
+        """True or false for each cell. `of_failure` is the value of F in a column of F and S."""
+        spellings = set(self.cells)
+        meaning = {word: failed == of_failure for word, failed in _FAILED.items()}
+        known = max(meaning, _FLAGS, key=lambda words: sum(folded(s) in words for s in spellings))
+        value = {spelling: known.get(folded(spelling)) for spelling in spellings}
+        values = [value[cell] for cell in self.cells]
         if None in values:
-            raise self.refusal(values.index(None), "is not 1 or 0, true or false, yes or no")
+            cause = "is not 1 or 0, true or false, yes or no, or F or S for failed or suspended"
+            raise self.refusal(values.index(None), cause)
         return np.array(values, dtype=bool)
+
+    def without(self, words: Iterable[str]) -> "Column":
+        """The column with an empty cell in place of each of `words`: -999 also matches -999.0."""
+        unwanted = set(map(_without_zeros, words))
+        if not unwanted:
+            return self
+        found = {cell for cell in set(self.cells) if _without_zeros(cell) in unwanted}
+        return dataclasses.replace(self, cells=["" if c in found else c for c in self.cells])
 
     def labels(self) -> tuple[np.ndarray, list[str]]:
         """An index for each cell, -1 if it is empty, and the names in natural order.
@@ -146,6 +175,10 @@ def _ascii(cell: str) -> str:
     # Superscripts stay: 10² is not 102.
     wide = "".join(c if c.isdigit() else unicodedata.normalize("NFKC", c) for c in cell)
     return wide.replace("\u2212", "-").replace("\u2019", "'")
+
+
+def _without_zeros(cell: str) -> str:
+    return _ZERO_DECIMALS.sub("", folded(cell)).replace(",", ".")
 
 
 def _without_slips(name: str) -> str:

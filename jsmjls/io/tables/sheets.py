@@ -1,8 +1,7 @@
-"""A delimited text file or a workbook, as numbered rows of text."""
+"""Any source of a table, as numbered rows of text."""
 
 import csv
 import dataclasses
-import datetime
 import functools
 import io
 import itertools
@@ -14,14 +13,22 @@ from typing import Any
 
 from ...errors import InputError
 from ...limits import MAX_WORKBOOK_BYTES, check_limit
-from .text import PathLike, decode, read_bytes
+from .archives import ZIP, unpack
+from .frames import PARQUET, Frame, cell_text, from_data_frame, from_parquet
+from .records import is_json, json_headings, json_rows
+from .text import decode, read_bytes
 
 Row = tuple[int, list[str]]
 
 HEAD_ROWS = 200  # the layout of a table is judged from this many rows
 NO_SEPARATOR = "\x00"  # never found in text, so each line is one cell
 _SEPARATORS = "\t;|,"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook; save it as plain .xlsx or CSV",
+    b"ARROW1\x00": "a Feather or Arrow file; save it as Parquet or CSV",
+    b"\x89HDF": "an HDF5 file; save the table as Parquet or CSV",
+    b"SQLite format": "an SQLite database; export the table as CSV",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,15 +37,18 @@ class Sheet:
 
     source: str
     read: Callable[[], Iterator[Row]]
-    separator: str | None = None  # None in a workbook
+    separator: str | None = None  # None where cells are typed, as in a workbook
+    headings: list[str] | None = None  # where the format gives them; they are also row 0
+    frame: Frame | None = None
+    text: str = ""
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self, *, keep_empty: bool = False) -> Iterator[Row]:
         """The rows that hold anything, without stray spaces or empty cells at the end."""
         for number, cells in self.read():
             cells = [cell.strip() for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("```"):
+            if not cells[0].startswith("```") if cells else keep_empty:
                 yield number, cells
 
     @functools.cached_property
@@ -46,34 +56,58 @@ class Sheet:
         return list(itertools.islice(self.rows(), HEAD_ROWS))
 
 
-def open_sheets(path: PathLike, name: str | None = None) -> list[Sheet]:
-    """The worksheets that hold anything, or the ways to split a text file, likeliest first."""
-    data, source = read_bytes(path), str(path)
-    if data.startswith(_OLD_EXCEL):
-        raise InputError(f"{source}: an .xls or encrypted workbook; save it as plain .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
+def is_path(table: Any) -> bool:
+    return isinstance(table, str) or hasattr(table, "__fspath__")
+
+
+def open_sheets(table: Any, name: str | None = None, encoding: str | None = None) -> list[Sheet]:
+    """The worksheets that hold anything, or the ways to split a text file, likeliest first.
+
+    `table` is a path, a DataFrame or a dict of columns. `name` chooses a worksheet, or a file in
+    an archive.
+    """
+    if not is_path(table):
+        return [_frame_sheet(from_data_frame(table), "the table")]
+    data, source, name = unpack(read_bytes(table), str(table), name)
+    for mark, kind in _UNREAD.items():
+        if data.startswith(mark):
+            raise InputError(f"{source}: {kind}")
+    if data.startswith(ZIP):
         sheets = _worksheets(data, source, name)
     elif name is not None:
         raise InputError(f"{source}: is not a workbook, so it has no sheet {name!r}")
+    elif data.startswith(PARQUET) and b"\x00" in data[:1000]:  # PAR1 may also be a heading
+        sheets = [_frame_sheet(from_parquet(data, source), source)]
     else:
-        text = decode(data, source)
-        sheets = [
-            Sheet(source, functools.partial(_split, text, separator, source), separator)
-            for separator in _separators(text)
-        ]
+        sheets = _text_sheets(decode(data, source, encoding), source)
     sheets = [sheet for sheet in sheets if next(sheet.rows(), None)]
     if not sheets:
         raise InputError(f"{source}: is empty")
     return sheets
 
 
-def cell_text(value: Any) -> str:
-    """A typed cell as text that reads back exactly."""
-    if isinstance(value, float):
-        return repr(float(value)).removesuffix(".0")
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    return "" if value is None else str(value)
+def _frame_sheet(frame: Frame, source: str) -> Sheet:
+    def read() -> Iterator[Row]:
+        yield 0, frame.headings
+        done = 0
+        for count in HEAD_ROWS, None:  # most readers stop within the head
+            columns = [frame.cells(place, count) for place in range(len(frame.headings))]
+            rows = zip(frame.rows, map(list, zip(*columns, strict=True)), strict=False)
+            yield from itertools.islice(rows, done, None)
+            done = HEAD_ROWS
+
+    return Sheet(source, read, headings=frame.headings, frame=frame)
+
+
+def _text_sheets(text: str, source: str) -> list[Sheet]:
+    if is_json(text):
+        keys = json_headings(text, source)
+        headings = [key.strip() for key in keys]
+        return [Sheet(source, functools.partial(json_rows, text, source, keys), headings=headings)]
+    return [
+        Sheet(source, functools.partial(_split, text, separator, source), separator, text=text)
+        for separator in _separators(text)
+    ]
 
 
 def _separators(text: str) -> list[str]:
@@ -141,17 +175,23 @@ def _cells(book: Callable[[bool], Any], title: str, source: str) -> Iterator[Row
     def values(computed: bool) -> Iterator[tuple[int, tuple]]:
         sheet = book(computed)[title]
         sheet.reset_dimensions()  # many writers record a wrong extent
-        yield from enumerate(sheet.iter_rows(values_only=True), start=1)
+        yield from enumerate(sheet.iter_rows(values_only=not computed), start=1)
 
     results = values(True)  # not opened until a formula is met
     try:
         for number, row in values(False):
             if any(hasattr(cell, "ref") or str(cell).startswith("=") for cell in row):
                 saved = next(cells for at, cells in results if at == number)
-                row = tuple(a if b is None else b for a, b in zip(row, saved, strict=True))
+                row = tuple(map(_computed, row, saved))
             yield number, [cell_text(cell) for cell in row]
     except Exception as error:
         raise _damaged(source, error) from None
+
+
+def _computed(formula: Any, saved: Any) -> Any:
+    if saved.value is not None:
+        return saved.value
+    return "" if saved.data_type == "str" else formula  # a result of "" is saved as no value
 
 
 def _damaged(source: str, error: Exception) -> InputError:

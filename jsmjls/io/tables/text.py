@@ -1,11 +1,13 @@
 """The one place where a user's file is opened, measured and decoded."""
 
 import codecs
+import itertools
 import os
 import re
+import warnings
 from pathlib import Path
 
-from ...errors import InputError
+from ...errors import InputError, JsmjlsWarning
 from ...limits import MAX_FILE_BYTES, check_limit
 
 PathLike = str | os.PathLike[str]
@@ -21,6 +23,24 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
 # Four accents in a row, or the lead bytes of three Japanese letters.
 _NOT_WESTERN = re.compile("[^\x00-\x7f]{4}|(?:[\udc81-\udc9f].){3}")
+# Windows-1252 shows any bytes as something. These are what other alphabets turn into.
+_GARBLED = re.compile(
+    r"""
+    # A word of nothing but accents.
+    (?<![A-Za-z]) (?![«\xa0\x91-\x94]) [\x80-\xff]{2} (?<![\xa0»]) (?![A-Za-z])
+    | [\xc0-\xff]{3} | (?![«¿¡]) [\xa1-\xbf] [\xc0-\xff]
+    | [\x81-\x9f] [@\[^_`{}~]  # Shift JIS pairs a high byte with a plain one
+    | [\x83\x86-\x88\x98]
+    | (?<![A-Za-z]) (?: [\x89-\x8c\x95-\x97\x99] [A-Z] | [\x91-\x94] [\x80-\xff] ) (?![A-Za-z])
+    | [A-Za-z] [£¥¹³¿¯¼¾]+ [a-z]  # a sign where Central Europe has a letter
+    """,
+    re.VERBOSE,
+)
+_WORDS_JUDGED = 2000
+_NAME_THE_ENCODING = (
+    "save the file with the encoding UTF-8 or, for a log or a table of durations, name its own "
+    "with the option `encoding`, such as cp1251, cp949 or shift_jis"
+)
 
 
 def read_text(path: PathLike, *, limit: int = MAX_FILE_BYTES) -> str:
@@ -43,8 +63,10 @@ def read_bytes(path: PathLike, *, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def decode(data: bytes, source: str) -> str:
-    """The text in `data`. `source` names it in messages."""
+def decode(data: bytes, source: str, encoding: str | None = None) -> str:
+    """The text in `data`. `source` names it in messages, and `encoding` is the user's word."""
+    if encoding is not None:
+        data = _as_utf8(data, source, encoding)
     encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding) if encoding else data.decode("utf-8-sig", "surrogateescape")
@@ -56,7 +78,27 @@ def decode(data: bytes, source: str) -> str:
             f"{source}: not a text file: line {_line(control)} holds the control character "
             f"{control[0]!r}"
         )
-    return _NOT_UTF8.sub(lambda run: _western(run, source), text)
+    western = _NOT_UTF8.sub(lambda run: _western(run, source), text)
+    for run in itertools.islice(_NOT_UTF8.finditer(text), _WORDS_JUDGED):
+        start, end = max(run.start() - 1, 0), run.end() + 2
+        if _GARBLED.search(text[start:end].encode("utf-8", "surrogateescape").decode("latin-1")):
+            message = (
+                f"{source}: is not UTF-8, and as Windows-1252 line {_line(run)} holds "
+                f"{western[start:end].strip()!r}; if that is garbled, {_NAME_THE_ENCODING}"
+            )
+            warnings.warn(message, JsmjlsWarning, stacklevel=2)
+            break
+    return western
+
+
+def _as_utf8(data: bytes, source: str, encoding: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except (LookupError, TypeError):
+        raise InputError(f"encoding: {encoding!r} is not a name like utf-8 or cp1251") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"{source}: line {line} is not in the `encoding` {encoding}") from None
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -78,7 +120,7 @@ def _western(run: re.Match[str], source: str) -> str:
     if "\ufffd" in text or _NOT_WESTERN.search(around):
         raise InputError(
             f"{source}: line {_line(run)} is not in UTF-8, UTF-16 or Windows-1252; "
-            "save the file with the encoding UTF-8"
+            f"{_NAME_THE_ENCODING}"
         )
     return text
 
