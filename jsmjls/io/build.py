@@ -41,13 +41,13 @@ _CLASSES: dict[str, Callable[..., HoldingTime]] = {
 
 
 def build_problem(checked: CheckedProblem) -> Problem:
-    matrices = {field: _by_mode(entries) for field, entries in checked.matrices.items()}
+    fields = {name: _by_mode(entries) for name, entries in checked.matrices.items()}
+    fields |= checked.shared
     if not any(np.any(entry.values) for entry in checked.matrices.get("W", ())):
-        matrices["W"] = 0
+        fields["W"] = 0
     return Problem(
         build_process(checked.process),
-        **matrices,
-        **{name: value[()] for name, value in checked.shared.items()},
+        **fields,
         **checked.labels,
         horizon=checked.horizon,
         dt=checked.dt,
@@ -79,7 +79,7 @@ def build_controller(arrays: GainArrays) -> Controller:
         arrays.law,
         arrays.labels,
         affine=arrays.affine,
-        observer=arrays.observer and _observer(arrays.observer),
+        observer=None if arrays.observer is None else _observer(arrays.observer),
         dt=arrays.dt,
         **{name: getattr(arrays, name) for name in LABELS},
     )

@@ -16,7 +16,28 @@ if TYPE_CHECKING:
 
 
 def load(path: PathLike) -> "Problem":
-    """The problem in a TOML or JSON file."""
+    """Read a problem file.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML or JSON file, whatever its name. Files that it names are relative to its folder.
+
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is not valid. The message gives the path to the field.
+
+    Examples
+    --------
+    >>> problem = sm.load("examples/outage.toml")
+    >>> problem.process.names, problem.states
+    (('up', 'down'), 2)
+    """
     checked = read_problem(path)
     from .build import build_problem
 
@@ -25,7 +46,28 @@ def load(path: PathLike) -> "Problem":
 
 
 def load_process(path: PathLike) -> "Process":
-    """The jump process in a process file or a problem file."""
+    """Read the jump process in a process file or a problem file.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML or JSON file.
+
+    Returns
+    -------
+    SemiMarkov or Markov
+        The second if the file gives only `rates`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is not valid. The message gives the path to the field.
+
+    Examples
+    --------
+    >>> sm.load_process("examples/outage.toml").transitions.tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
     document = read_document(path)
     with located(path):
         checked = read_process(*read_tables(document), Path(path).parent)
@@ -36,7 +78,29 @@ def load_process(path: PathLike) -> "Process":
 
 
 def load_controller(path: PathLike) -> "Controller":
-    """The controller in a controller file or a gain table, or the `gain`s of a problem file."""
+    """Read a controller, with its feedforward and its observer if it has them.
+
+    Parameters
+    ----------
+    path : str or path
+        A controller file, a gain table, or a problem file whose modes each have a `gain`. They
+        are told apart by their contents.
+
+    Returns
+    -------
+    Controller
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is not valid. The message gives the path to the field.
+
+    Examples
+    --------
+    >>> sm.save(sm.Controller(jnp.array([[[-2.0]]]), None, ("on",)), "controller.npz")
+    >>> sm.load_controller("controller.npz")(0, [3.0], "on").tolist()
+    [-6.0]
+    """
     checked = read_controller(path)
     from .build import build_controller
 

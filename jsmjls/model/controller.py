@@ -4,26 +4,60 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..distributions.base import Scalar
 from ..errors import InputError
-from ..numerics.arrays import as_array, compiled, is_traced
+from ..numerics.arrays import as_array, is_traced
 from .checks import check_same_clock, mode_index, mode_order
 from .curves import Curve, Varying, reordered
 from .fields import LABELS
 from .matrices import FieldReader
-from .observer import Observer
+from .observer import Observer, advanced
 from .problem import Problem
 from .schedules import Ages as Ages
-from .schedules import scheduled
+from .schedules import scheduled, scheduled_at
 
 
 class Controller(eqx.Module):
-    """The law u = K x + k, as `solve` returns it. Past its horizon it keeps its last gain."""
+    """The law u = K x + k, as `solve` and `load_controller` return it.
+
+    Call it for the control. Past its horizon it keeps its last gain, and in discrete time it
+    holds each gain for a step. It is a pytree, so it can be passed through `jit` and `vmap`.
+
+    Parameters
+    ----------
+    gains : array of shape (modes, inputs, states)
+        K by mode. A solver's may vary with time, and have the axes (cells, nodes) after the
+        modes where there are `ages`.
+    ages : Ages or None
+        The grid of ages on which the age law keeps its gains.
+    names : tuple of str
+        The modes.
+    law : str, optional
+        The law that gave the gains.
+    labels : tuple, optional
+        The label of each mode's cluster, or None.
+    affine : bool, optional
+        Whether `gains` has one more column, the feedforward k.
+    observer : Observer, optional
+        The estimator, for a problem with `C`. Its first estimate is ``observer.start``.
+    dt : float, optional
+        The step, in discrete time.
+    state_names, input_names, time_unit : optional
+        As in `Problem`.
+
+    Examples
+    --------
+    >>> gains = jnp.array([[[-2.0, 1.0]], [[-0.5, 0.0]]])
+    >>> controller = sm.Controller(gains, None, ("up", "down"), affine=True)
+    >>> controller.gain(0, "up").tolist(), controller.feedforward(0, "up").tolist()
+    ([[-2.0]], [1.0])
+    >>> controller(0, [3.0], "up").tolist()
+    [-5.0]
+    """
 
     gains: Varying
     ages: Ages | None
@@ -40,21 +74,79 @@ class Controller(eqx.Module):
     def gain(
         self, t: ArrayLike, mode: Any, age: ArrayLike | None = None
     ) -> Float[Array, "*batch inputs states"]:
-        """The matrix K. `mode` is an index or a name; arrays of arguments broadcast."""
+        """The matrix K. Arrays of arguments broadcast.
+
+        Parameters
+        ----------
+        t : float or array
+            The time.
+        mode : int, str or array of them
+            The mode, by index or name, or a cluster's label. With `Detection`, the last report.
+        age : float or array, optional
+            The time since the last jump, which only the age law needs.
+
+        Returns
+        -------
+        array of shape (..., inputs, states)
+
+        Raises
+        ------
+        InputError
+            If the mode is unknown, `t` or `age` is negative, or a needed `age` is missing.
+        """
         whole = self._checked(self, t, mode, age)
         return whole[..., :-1] if self.affine else whole
 
     def feedforward(
         self, t: ArrayLike, mode: Any, age: ArrayLike | None = None
     ) -> Float[Array, "*batch inputs"]:
-        """The vector k, which is zero without a drift or a set-point. Arguments as in `gain`."""
+        """The vector k, zero without a drift or a set-point. Arrays of arguments broadcast.
+
+        Parameters
+        ----------
+        t : float or array
+            The time.
+        mode : int, str or array of them
+            The mode, by index or name, or a cluster's label. With `Detection`, the last report.
+        age : float or array, optional
+            The time since the last jump, which only the age law needs.
+
+        Returns
+        -------
+        array of shape (..., inputs)
+
+        Raises
+        ------
+        InputError
+            If the mode is unknown, `t` or `age` is negative, or a needed `age` is missing.
+        """
         last = self._checked(self, t, mode, age)[..., -1]
         return last if self.affine else last - last
 
     def observer_gain(
         self, t: ArrayLike, mode: Any, age: ArrayLike | None = None
     ) -> Float[Array, "*batch states outputs"]:
-        """The matrix H of the observer. Arguments as in `gain`."""
+        """The matrix H of the observer. Arrays of arguments broadcast.
+
+        Parameters
+        ----------
+        t : float or array
+            The time.
+        mode : int, str or array of them
+            The mode, by index or name, or a cluster's label. With `Detection`, the last report.
+        age : float or array, optional
+            The time since the last jump, which only the age law needs.
+
+        Returns
+        -------
+        array of shape (..., states, outputs)
+
+        Raises
+        ------
+        InputError
+            If the mode is unknown, `t` or `age` is negative, or a needed `age` is missing.
+            Also if there is no observer.
+        """
         return self._checked(self._observer(), t, mode, age)
 
     def __call__(
@@ -78,7 +170,51 @@ class Controller(eqx.Module):
         u: ArrayLike | None = None,
         next_mode: Any = None,
     ) -> Float[Array, "*batch states"]:
-        """The estimate one sample later."""
+        """The observer's estimate one sample later. Arrays of arguments broadcast.
+
+        In continuous time this solves ``z' = A z + B u + drift + H (y - C z)`` exactly, with y,
+        u and the matrices held at their values at the sample, so a stiff plant is safe. In
+        discrete time it is the predictor ``z+ = A z + B u + drift + H (y - C z)``.
+
+        Parameters
+        ----------
+        t : float or array
+            The time of this sample.
+        z : array of shape (..., states)
+            The estimate now. The first is ``controller.observer.start``.
+        y : array of shape (..., outputs)
+            The measurement now, which is C x plus noise.
+        mode : int, str or array of them
+            The mode now.
+        age : float or array, optional
+            The time since the last jump, which only the age law needs.
+        period : float, optional
+            The time to the next sample. Needed in continuous time; otherwise it is `dt`.
+        u : array of shape (..., inputs), optional
+            The input really applied, as after saturation. By default, this controller's at `z`.
+        next_mode : int or str, optional
+            The mode at the next sample. If it is another, its reset is applied to the result.
+
+        Returns
+        -------
+        array of shape (..., states)
+
+        Raises
+        ------
+        InputError
+            If there is no observer, `period` is missing or is not `dt`, or a shape is wrong.
+
+        Examples
+        --------
+        >>> model = {"A": 0.5, "B": 1, "C": 1, "V": 1, "Q": 1, "R": 1, "x0": 0}
+        >>> lines = [f"{key} = {value}" for key, value in model.items()]
+        >>> lines += ["dt = 1", "horizon = 9", "[modes.on]", "gain = -0.5", "observer_gain = 0.25"]
+        >>> with open("loop.toml", "w") as file:
+        ...     print(*lines, sep="\\n", file=file)
+        >>> controller = sm.load_controller("loop.toml")
+        >>> controller.advance(0, controller.observer.start, [2.0], "on").tolist()
+        [0.5]
+        """
         observer = self._observer()
         u = self(t, z, mode, age) if u is None else u
         vectors = (
@@ -89,7 +225,7 @@ class Controller(eqx.Module):
         t, index, age = self._point(observer, t, mode, age)
         following = index if next_mode is None else self._index(next_mode)
         sample = (t, index, age, *vectors, self._period(period), following)
-        return _advance(observer, *sample, dt=self.dt)
+        return advanced(observer, *sample, dt=self.dt)
 
     @property
     def stationary(self) -> bool:
@@ -128,7 +264,7 @@ class Controller(eqx.Module):
 
     def _checked(self, table: "Controller | Observer", t: Any, mode: Any, age: Any) -> Array:
         point = self._point(table, t, mode, age)
-        return _gains(table.gains, table.ages, *point, dt=self.dt)
+        return scheduled_at(table.gains, table.ages, *point, dt=self.dt)
 
     def _point(self, table: "Controller | Observer", t: Any, mode: Any, age: Any) -> tuple:
         if age is None and table.ages is not None:
@@ -155,28 +291,6 @@ def _vector(value: Any, size: int, name: str) -> Array:
     if vector.shape[-1] != size:
         raise InputError(f"{name}: expected shape ({size},), got {vector.shape}")
     return vector
-
-
-@compiled
-def _gains(
-    table: Varying, ages: Ages | None, t: Array, mode: Array, age: Array, *, dt: float | None
-) -> Array:
-    t, mode, age = jnp.broadcast_arrays(t, mode, age)
-    gains = jax.vmap(lambda *point: scheduled(table, ages, dt, *point))(
-        t.ravel(), mode.ravel(), age.ravel()
-    )
-    known = (mode >= 0) & (mode < table.shape[0])
-    return jnp.where(known[..., None, None], gains.reshape(*t.shape, *gains.shape[1:]), jnp.nan)
-
-
-@compiled
-def _advance(observer: Observer, *sample: Array, dt: float | None) -> Array:
-    def one(*point: Array) -> Array:
-        modes = jnp.stack([point[1], point[-1]])
-        known = ((modes >= 0) & (modes < observer.gains.shape[0])).all()
-        return jnp.where(known, observer.step(*point, dt=dt), jnp.nan)  # type: ignore[misc]
-
-    return jnp.vectorize(one, signature="(),(),(),(n),(p),(m),(),()->(n)")(*sample)
 
 
 def labelled(

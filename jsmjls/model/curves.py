@@ -94,7 +94,7 @@ class Piecewise(Curve):
         first, last = self.knots[0], self.knots[-1]
         if self.values.shape[1] == 1:
             # The value jumps at each knot, and a time rounded to just below one means that knot.
-            t = t + 1e-12 * abs(t)
+            t = t + 1e-12 * jnp.abs(t)
         t = jnp.where(t < first, first, jnp.where(t > last, last, t))
         piece = jnp.minimum(
             count_below(self.knots, t, inclusive=True), count_below(self.knots, last)

@@ -58,7 +58,7 @@ def check_long_run(links: np.ndarray, names: Sequence[str]) -> None:
     reach = links | np.eye(len(links), dtype=bool)
     for _ in range(len(links).bit_length()):
         reach = reach.astype(float) @ reach > 0
-    recurrent = np.flatnonzero((reach <= reach.T).all(axis=1))
+    recurrent = np.flatnonzero((reach <= reach.T).all(axis=1)).tolist()
     first = recurrent[0]
     if apart := [mode for mode in recurrent if not reach[first, mode]]:
         raise InputError(

@@ -1,6 +1,6 @@
 """An estimator of the state, with the model of the plant that it needs in order to run."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Scalar
 from ..errors import InputError
+from ..numerics.arrays import compiled
 from ..numerics.linalg import expm
 from .curves import Varying, at
 from .problem import Problem
@@ -78,3 +79,15 @@ def _held(F: Float[Array, "n n"], forcing: Vector, z: Vector, period: Scalar) ->
     top = jnp.column_stack([F * period, forcing * period / size])
     flow = expm(jnp.pad(top, ((0, 1), (0, 0))))
     return flow[:-1, :-1] @ z + size * flow[:-1, -1]
+
+
+@compiled
+def advanced(observer: Observer, *sample: Array, dt: float | None) -> Array:
+    """`Observer.step` over arrays that broadcast. A mode out of range gives NaN."""
+
+    def one(*point: Any) -> Array:
+        modes = jnp.stack([point[1], point[-1]])
+        known = ((modes >= 0) & (modes < observer.gains.shape[0])).all()
+        return jnp.where(known, observer.step(*point, dt=dt), jnp.nan)
+
+    return jnp.vectorize(one, signature="(),(),(),(n),(p),(m),(),()->(n)")(*sample)

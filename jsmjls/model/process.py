@@ -1,28 +1,25 @@
 """Jump processes: semi-Markov, and Markov with modes that cannot be told apart."""
 
-import abc
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..distributions.base import HoldingTime, Scalar
 from ..distributions.convert import as_holding_time
-from ..distributions.mixture import on_simplex
 from ..distributions.parametric import Deterministic, Exponential
-from ..distributions.rules import numbers, probabilities
+from ..distributions.rules import numbers
 from ..errors import InputError
 from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
-from .checks import by_mode, check_dt, mode_index, mode_names
+from .base import Process as Process
+from .base import read_initial, read_initial_age
+from .checks import by_mode, check_dt, mode_names
 from .jumps import (
     check_generator,
-    check_long_run,
-    checked_initial_age,
     cluster_labels,
     geometric_stay,
     jump_row,
@@ -32,101 +29,43 @@ from .stays import Chosen, Memoryless, Race, Stay, count_phases
 Holding = HoldingTime | tuple[HoldingTime | None, ...] | None
 
 
-class Process(eqx.Module):
-    """What the library needs of any jump process."""
-
-    initial: eqx.AbstractVar[Float[Array, "modes"]]
-    names: eqx.AbstractVar[tuple[str, ...]]
-    labels: eqx.AbstractVar[tuple[str | None, ...]]  # of the modes' clusters
-    initial_age: eqx.AbstractVar[Scalar | None]  # None for a fresh stay, and for a steady start
-    steady: eqx.AbstractVar[bool]  # whether the first mode and age are drawn from the long run
-
-    @property
-    def clusters(self) -> tuple[int, ...]:
-        """The number of each mode's cluster."""
-        keys = [mode if label is None else label for mode, label in enumerate(self.labels)]
-        return tuple(map(list(dict.fromkeys(keys)).index, keys))
-
-    @abc.abstractmethod
-    def links(self) -> Bool[np.ndarray, "modes modes"]:
-        """Which jumps can happen. Not for use under a JAX transformation."""
-
-    @abc.abstractmethod
-    def stays(self) -> list[Stay]:
-        """One for each mode."""
-
-    @abc.abstractmethod
-    def memoryless(self) -> Self:
-        """The process with each stay replaced by an exponential one of the mode's mean."""
-
-    @property
-    def hidden(self) -> bool:
-        """Whether some modes cannot be told apart."""
-        return len(set(self.clusters)) < len(self.names)
-
-    @property
-    def most_phases(self) -> int | None:
-        """Of any one stay, or None if some stay is neither PH nor ME. Touches no array."""
-        return 1
-
-    def holding_times(self) -> list[HoldingTime]:
-        """Every holding time and racing clock, in the order `map_holding` visits them."""
-        return list(filter(_is_holding_time, jax.tree.leaves(self, is_leaf=_is_holding_time)))
-
-    def map_holding(self, function: Callable[[HoldingTime], HoldingTime]) -> Self:
-        """The process with `function` applied to every holding time and racing clock."""
-        return jax.tree.map(
-            lambda leaf: function(leaf) if _is_holding_time(leaf) else leaf,
-            self,
-            is_leaf=_is_holding_time,
-        )
-
-    def tails(self) -> tuple[Float[Array, "modes"], Bool[Array, "modes"]]:
-        """Each stay's tail rate, and whether the mode is ever left."""
-        stays = jax.lax.stop_gradient(self).stays()
-        return map_alike(lambda stay: (stay.tail_rate(), jnp.isfinite(stay.time_scale())), stays)
-
-    def is_valid(self) -> Bool[Array, ""]:
-        """The constructor's checks again, compiled, for values that it could not see."""
-        valid = on_simplex(self.initial) & map_alike(lambda s: s.is_valid(), self.stays()).all()
-        if self.initial_age is None:
-            return valid
-        reached = (self.initial_age < _longest_stays(self)) | (self.initial == 0)
-        return valid & (self.initial_age >= 0) & reached.all()
-
-    def with_start(self, start: Mapping[str, Any]) -> Self:
-        """A checked copy with another `initial`, another `initial_age`, or both."""
-        process = self
-        if "initial" in start:
-            process = replaced(process, initial=_initial(start["initial"], self.names))
-        if "initial_age" in start:
-            age, steady = _initial_age(start["initial_age"])
-            process = replaced(process, initial_age=age, steady=steady)
-        process.check_start()
-        return process
-
-    def check_start(self) -> None:
-        """Refuse an initial age that no stay reaches, or a steady start with no long run."""
-        if is_traced(self):
-            return
-        if self.steady:
-            check_long_run(self.links(), self.names)
-        if self.initial_age is None or is_traced(longest := _longest_stays(self)):
-            return
-        age, ends = float(self.initial_age), np.asarray(longest)
-        for mode in np.flatnonzero((np.asarray(self.initial) > 0) & (age >= ends)):
-            raise InputError(
-                f"initial_age, mode {self.names[mode]!r}: a stay there is over by the age "
-                f"{ends[mode]:g}, so it cannot have lasted {age:g}"
-            )
-
-
 class SemiMarkov(Process):
     """Modes that last for random, not necessarily exponential, times.
 
-    `transitions[i][j]` is the probability that mode j follows mode i. `holding[i]` is the
-    distribution of a stay in mode i, or a list or dict with one for each next mode, or None if the
-    mode is never left. `initial` is a mode, by index or name, or a list or dict of probabilities.
+    On entering a mode the next one is drawn, and then the length of the stay. For clocks that
+    compete see `SemiMarkov.race`, and for a discrete chain `SemiMarkov.from_steps`.
+
+    Parameters
+    ----------
+    transitions : array of shape (modes, modes)
+        Entry ``[i, j]`` is the probability that mode j follows mode i. The diagonal is zero, and
+        so is the row of a mode that is never left.
+    holding : list or dict by mode
+        For each mode the distribution of a stay, or a list or dict with one for each next mode,
+        or None if it is never left. A frozen `scipy.stats` distribution serves too.
+    initial : int, str, array of shape (modes,) or dict, optional
+        The first mode, by index or name, or its probabilities.
+    names : list of str, optional
+        One for each mode: "0", "1", ... by default.
+    clusters : list or dict, optional
+        Modes in one cluster cannot be told apart, so they share a gain. Give each mode a label
+        (None for a cluster of its own), or list the members of each cluster.
+    initial_age : float or "steady", optional
+        How long the first stay has lasted already; the controller knows it. "steady" draws both
+        the mode and its age from the long run, and `initial` is not used.
+
+    Raises
+    ------
+    InputError
+        If a row does not sum to one, a jump has no holding time, the first stay cannot reach
+        `initial_age`, or a steady start has no single long run.
+
+    Examples
+    --------
+    >>> stays = [sm.Weibull(4, 1.5), sm.Erlang(6, 6)]
+    >>> process = sm.SemiMarkov([[0, 1], [1, 0]], stays, names=["up", "down"], initial_age=1.2)
+    >>> process.initial.tolist(), float(process.initial_age)
+    ([1.0, 0.0], 1.2)
     """
 
     jumps: Float[Array, "modes modes"]  # `transitions`, but zero in the rows of racing modes
@@ -159,9 +98,9 @@ class SemiMarkov(Process):
         if not is_traced(jumps):
             jumps = np.stack([self._checked_row(row, mode) for mode, row in enumerate(jumps)])
         self.jumps = as_array(jumps)
-        self.initial = _initial(initial, self.names)
+        self.initial = read_initial(initial, self.names)
         self.labels = cluster_labels(clusters, self.names)
-        self.initial_age, self.steady = _initial_age(initial_age)
+        self.initial_age, self.steady = read_initial_age(initial_age)
 
     def __check_init__(self) -> None:
         self.check_start()
@@ -176,8 +115,31 @@ class SemiMarkov(Process):
         clusters: Any = None,
         initial_age: Any = None,
     ) -> Self:
-        """Competing clocks: `clocks[i][j]` starts when mode i is entered, and the first one to ring
-        picks the next mode. A row is a list with None for no clock, a dict, or None if never left.
+        """Competing clocks: all of a mode's start on entry, and the first to ring ends the stay.
+
+        Parameters
+        ----------
+        clocks : list or dict by mode
+            ``clocks[i][j]`` is the holding time of the clock that leads from mode i to mode j. A
+            row is a list with None for no clock, a dict, or None if the mode is never left.
+        initial, names, clusters, initial_age
+            As for `SemiMarkov`.
+
+        Returns
+        -------
+        SemiMarkov
+
+        Raises
+        ------
+        InputError
+            If a clock leads to its own mode, or to one that is unknown.
+
+        Examples
+        --------
+        >>> running = {"failed": sm.Exponential(1), "serviced": sm.Exponential(3)}
+        >>> process = sm.SemiMarkov.race({"running": running, "failed": None, "serviced": None})
+        >>> process.transitions[0].round(3).tolist()
+        [0.0, 0.25, 0.75]
         """
         if isinstance(clocks, Mapping):
             names = list(clocks) if names is None else names
@@ -197,13 +159,43 @@ class SemiMarkov(Process):
         clusters: Any = None,
         initial_age: Any = None,
     ) -> Self:
-        """A discrete Markov chain."""
+        """A discrete Markov chain, for a problem with the same `dt`.
+
+        A mode that stays with the chance p gets an exponential stay of rate ``-log(p) / dt``,
+        whose length in steps is exactly geometric.
+
+        Parameters
+        ----------
+        matrix : array of shape (modes, modes)
+            Entry ``[i, j]`` is the chance of being in mode j one step after mode i. The diagonal
+            holds the chances of staying; if it is traced, they must lie strictly inside (0, 1).
+        dt : float
+            The length of a step.
+        initial, names, clusters, initial_age
+            As for `SemiMarkov`.
+
+        Returns
+        -------
+        SemiMarkov
+
+        Raises
+        ------
+        InputError
+            If a row does not sum to one, or `dt` is not positive.
+
+        Examples
+        --------
+        >>> link = sm.SemiMarkov.from_steps([[0.9, 0.1], [0.5, 0.5]], 0.1, names=["on", "lost"])
+        >>> round(float(link.holding[0].survival(0.2)), 6)
+        0.81
+        """
         matrix = _square(matrix, "matrix")
         names = mode_names(names, len(matrix))
         if (step := check_dt(dt)) is None:
             raise InputError("dt: must be a positive number, got None")
         jumps: list[Any] = []
         holding: list[Holding] = []
+        rate: Any
         for mode, row in enumerate(matrix):
             if is_traced(row):
                 others = row.at[mode].set(0)
@@ -283,10 +275,36 @@ class Racing:
 
 
 class Markov(Process):
-    """A Markov chain, whose modes may be hidden.
+    """A Markov chain in continuous time, whose modes may be hidden.
 
-    Modes in one cluster cannot be told apart, so they share a gain. `clusters` gives each mode a
-    label (None for a cluster of its own), or lists the members of each cluster.
+    Parameters
+    ----------
+    generator : array of shape (modes, modes)
+        Entry ``[i, j]`` is the rate from mode i to mode j. Each row sums to zero.
+    initial : int, str, array of shape (modes,) or dict, optional
+        The first mode, by index or name, or its probabilities.
+    clusters : list or dict, optional
+        Modes in one cluster cannot be told apart, so they share a gain. Give each mode a label
+        (None for a cluster of its own), or list the members of each cluster.
+    names : list of str, optional
+        One for each mode: "0", "1", ... by default.
+    initial_age : float or "steady", optional
+        How long the first stay has lasted already; the controller knows it. "steady" draws both
+        the mode and its age from the long run, and `initial` is not used.
+
+    Raises
+    ------
+    InputError
+        If a rate is negative, a row does not sum to zero, or a steady start has no single long
+        run.
+
+    Examples
+    --------
+    Wear that cannot be seen until the machine stops:
+
+    >>> rates = [[-1, 1, 0], [0, -2, 2], [5, 0, -5]]
+    >>> sm.Markov(rates, clusters=["running", "running", None]).clusters
+    (0, 0, 1)
     """
 
     generator: Float[Array, "modes modes"]
@@ -310,9 +328,9 @@ class Markov(Process):
         if not is_traced(generator):
             check_generator(generator, self.names)
         self.generator = as_array(generator)
-        self.initial = _initial(initial, self.names)
+        self.initial = read_initial(initial, self.names)
         self.labels = cluster_labels(clusters, self.names)
-        self.initial_age, self.steady = _initial_age(initial_age)
+        self.initial_age, self.steady = read_initial_age(initial_age)
 
     def __check_init__(self) -> None:
         self.check_start()
@@ -331,23 +349,6 @@ class Markov(Process):
 def _summary(process: Process) -> tuple[Float[Array, "modes modes"], Float[Array, "modes"]]:
     """The jump probabilities, and the reciprocal of each mode's mean stay."""
     return map_alike(lambda stay: (stay.probabilities(), 1 / stay.mean()), process.stays())
-
-
-@compiled
-def _longest_stays(process: Process) -> Float[Array, "modes"]:
-    return map_alike(lambda stay: stay.support_end(), jax.lax.stop_gradient(process).stays())
-
-
-def _initial_age(value: Any) -> tuple[Scalar | None, bool]:
-    """The fields `initial_age` and `steady` of a process."""
-    if is_traced(value):
-        return as_array(value).reshape(()), False
-    age, steady = checked_initial_age(value)
-    return None if age is None else as_array(age), steady
-
-
-def _is_holding_time(value: Any) -> bool:
-    return isinstance(value, HoldingTime)
 
 
 def _square(value: Any, where: str) -> Any:
@@ -377,18 +378,3 @@ def _holding(entry: Any, mode: int, names: Sequence[str]) -> Holding:
         for target, clock in enumerate(entry)
     )
     return clocks if any(clock is not None for clock in clocks) else None
-
-
-def _initial(initial: Any, names: Sequence[str]) -> Float[Array, "modes"]:
-    if isinstance(initial, Mapping):
-        initial = by_mode(initial, names, "initial", 0.0)
-    if is_traced(initial):
-        vector = as_array(initial)
-        vector = vector if vector.ndim else as_array(jnp.arange(len(names)) == initial)
-    elif np.ndim(initial):
-        vector = as_array(probabilities(initial, "initial"))
-    else:
-        vector = as_array(np.arange(len(names)) == mode_index(initial, names, "initial"))
-    if vector.shape != (len(names),):
-        raise InputError(f"initial: expected shape ({len(names)},), got {vector.shape}")
-    return vector

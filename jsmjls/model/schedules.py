@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Scalar
+from ..numerics.arrays import compiled
 from .checks import STEP_ROUNDING
 from .curves import Piecewise, Varying, at, lagrange
 
@@ -61,3 +62,16 @@ def scheduled(
         values = jax.vmap(lambda node: table.values[piece, node, *index])(nodes)
         return jnp.tensordot(weights, jnp.tensordot(in_time, values, 1), weights.ndim)
     return jnp.tensordot(weights, at(gains, t)[index], weights.ndim)
+
+
+@compiled
+def scheduled_at(
+    table: Varying, ages: Ages | None, t: Array, mode: Array, age: Array, *, dt: float | None
+) -> Array:
+    """`scheduled` over arrays that broadcast. A mode out of range gives NaN."""
+    t, mode, age = jnp.broadcast_arrays(t, mode, age)
+    gains = jax.vmap(lambda *point: scheduled(table, ages, dt, *point))(
+        t.ravel(), mode.ravel(), age.ravel()
+    )
+    known = (mode >= 0) & (mode < table.shape[0])
+    return jnp.where(known[..., None, None], gains.reshape(*t.shape, *gains.shape[1:]), jnp.nan)

@@ -94,22 +94,22 @@ def read_csv(path: PathLike) -> GainTable:
     with located(path):
         times, ages = _grid(names, modes, t, age)
     rows = np.lexsort((age, t, modes)).reshape(len(names), len(times), -1)
-    values, first = {}, rows[0, 0, :1]
+    values, first = {}, np.asarray(rows[0, 0, 0])
     for name in filter(shapes.get, AXES):
-        own = rows[(..., *[0] * sum(axis not in AXES[name] for axis in GRID))]
+        own = rows if "ages" in AXES[name] else rows[..., 0] if "times" in AXES[name] else first
         cells = [
             columns[each].take(own.ravel()).numbers() for each in _headings(name, shapes[name])
         ]
         values[name] = np.column_stack(cells).reshape(*own.shape, *shapes[name])
 
     def texts(headings: Iterable[str]) -> list[str]:
-        return [_from_cell(columns[heading].cells[first[0]]) for heading in headings]
+        return [_from_cell(columns[heading].cells[first]) for heading in headings]
 
     labels: dict[str, Any] = {
         key: texts(_headings(stem, shapes[stem])) for key, stem in _NAMES.items() if stem in shapes
     }
     labels["time_unit"] = texts(["time_unit"])[0] if "time_unit" in columns else None
-    dt = columns["dt"].take(first).numbers()[0] if "dt" in columns else None
+    dt = columns["dt"].take(first.ravel()).numbers()[0] if "dt" in columns else None
     with located(path):
         return GainTable.checked(names, times, ages, values, dt=dt, labels=labels)
 
