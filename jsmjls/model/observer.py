@@ -1,5 +1,6 @@
 """An estimator of the state, with the model of the plant that it needs in order to run."""
 
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -85,9 +86,11 @@ def _held(F: Float[Array, "n n"], forcing: Vector, z: Vector, period: Scalar) ->
 def advanced(observer: Observer, *sample: Array, dt: float | None) -> Array:
     """`Observer.step` over arrays that broadcast. A mode out of range gives NaN."""
 
+    step = functools.partial(observer.step, dt=dt)
+
     def one(*point: Any) -> Array:
         modes = jnp.stack([point[1], point[-1]])
         known = ((modes >= 0) & (modes < observer.gains.shape[0])).all()
-        return jnp.where(known, observer.step(*point, dt=dt), jnp.nan)
+        return jnp.where(known, step(*point), jnp.nan)
 
     return jnp.vectorize(one, signature="(),(),(),(n),(p),(m),(),()->(n)")(*sample)

@@ -191,7 +191,15 @@ def scheduled_controller(dt):
     return dataclasses.replace(plain, gains=gains, ages=ages)
 
 
-@pytest.mark.parametrize("dt", [0.1, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["c.npz", "c.csv", "c.mat"])
+def test_every_part_of_a_controller_is_stored(tmp_path, name):
+    controller = sm.load_controller(SAMPLES / "problem_2.toml")
+    sm.save(controller, tmp_path / name)
+    assert_same(sm.load_controller(tmp_path / name), controller)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [0.1, None])
 def test_a_stored_controller_runs_as_it_did(tmp_path, dt):
     controller, (t, age) = (
         scheduled_controller(dt),

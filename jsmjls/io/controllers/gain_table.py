@@ -75,7 +75,8 @@ class GainTable:
             gains = np.concatenate([gains, self.values["feedforward"][..., None]], axis=-1)
         if "H" in self.values:
             model = {name: self._model(name) for name in MODEL if name in self.values}
-            observer = ObserverArrays(self._schedule(self.values["H"]), model, self.values["start"])
+            schedule = self._schedule(_once_if_constant(self.values["H"]))
+            observer = ObserverArrays(schedule, model, self.values["start"])
         return dataclasses.replace(
             self._schedule(gains), affine=affine, observer=observer, dt=self.dt, **self.labels
         )
@@ -90,15 +91,19 @@ class GainTable:
         return GainArrays(self.names, *table, edges, nodes)
 
     def _model(self, name: str) -> Table:
-        values = self.values[name]
-        if (values == values[:, :1]).all():
-            return values[:, 0], None
-        if not FIELDS[name].varies:
+        values = _once_if_constant(self.values[name])
+        if values.shape[1] > 1 and not FIELDS[name].varies:
             raise InputError(f"{name}: cannot vary with time")
         return self._in_time(values)
 
     def _in_time(self, values: np.ndarray) -> Table:
         values = values.swapaxes(0, 1)
-        if len(self.times) == 1:
+        if len(values) == 1:
             return values[0], None
         return np.stack([values[:-1], values[1:]], axis=1), self.times
+
+
+def _once_if_constant(values: np.ndarray) -> np.ndarray:
+    """The first time alone, if the values are the same at every time but for rounding."""
+    first = values[:, :1]
+    return first if np.allclose(values, first, rtol=1e-14, atol=0) else values
