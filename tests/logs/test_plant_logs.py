@@ -151,6 +151,20 @@ def test_stops_as_a_start_and_a_length():
         read(log, duration="d", **options)
 
 
+def test_a_sheet_with_one_date_and_two_times_of_day():
+    rows = ("2024-03-01", "23:30", "0:30", "a"), ("2024-03-02", "8:00", None, "a")
+    log = table(["day", "start", "end", "m"], *rows)
+    for end in "day,end", "end":
+        options = STOPS | {"start": "day,start", "end": end, "time_unit": "h"}
+        assert spelt(log, **options) == "a:1 run:7.5 a:0?"
+    with pytest.raises(sm.InputError, match="start='day,start', end='end', mode='m'"):
+        read(log)
+
+
+def test_intervals_that_leave_no_time_over_have_no_other_mode():
+    assert spelt(table("sem", (0, 2, "a"), (2, 3, "b"), (3, 7, "a")), **STOPS) == "?a:2 b:1 a:4?"
+
+
 def test_a_stop_across_a_clock_change():
     log = table("sem", ("2024-10-27 02:50", "2024-10-27 02:10", "a"))
     assert spelt(log, timezone="Europe/Berlin", time_unit="min", **STOPS) == "a:20 run:0?"

@@ -11,6 +11,7 @@ from ...errors import InputError, JsmjlsWarning
 from ...estimation.stays import NO_MODE, Reading, Stays
 from ..tables.body import check_decimal, has_heading, named_columns
 from ..tables.columns import Column
+from ..tables.elapsed import is_elapsed
 from ..tables.sheets import Sheet, open_sheets
 from .durations import read_bouts, read_stays
 from .events import read_events
@@ -66,8 +67,7 @@ def read_log(log: Any, form: LogFormat, *, shell: bool = False) -> Stays:
         unrecorded=account.unrecorded,
         bridged=account.bridged,
     )
-    if form.since is not None or form.until is not None:
-        stays = _without_absent_modes(stays)
+    stays = _without_absent_modes(stays)
     return dataclasses.replace(stays, reading=reading, notes=tuple(account.notes))
 
 
@@ -80,9 +80,16 @@ def _columns(log: Any, form: LogFormat) -> tuple[dict[str, Column], Account]:
         sheets, [name for names in named.values() for name in names], form.decimal
     )
     del sheets  # and with them the file's text
-    found, columns = iter(table.columns), {}
-    for role, names in named.items():
-        columns[role] = joined(next(found), next(found), form.clock) if names[1:] else next(found)
+    found = iter(table.columns)
+    parts = {role: [next(found) for _ in names] for role, names in named.items()}
+    # A sheet of stops often has one date, and two times of day.
+    start, end = parts.get("start", []), parts.get("end", [])
+    if (len(start), len(end)) == (2, 1) and is_elapsed(next(filter(None, end[0].cells), "")):
+        end.insert(0, start[0])
+    columns = {
+        role: joined(own[0], own[1], form.clock) if own[1:] else own[0]
+        for role, own in parts.items()
+    }
     return columns, Account(table.dropped)
 
 
@@ -97,8 +104,8 @@ def _headings(role: str, value: Any, sheets: list[Sheet]) -> list[str]:
 
 
 def _without_absent_modes(stays: Stays) -> Stays:
-    """A mode that occurs only outside `since` and `until` is no mode of the process."""
-    used = np.unique(stays.mode)
+    """A mode that occurs only in rows that were left out is no mode of the process."""
+    used = np.union1d(stays.mode, stays.next[stays.next != NO_MODE])
     number = np.full(len(stays.names) + 1, NO_MODE)
     number[used] = np.arange(len(used))
     return dataclasses.replace(

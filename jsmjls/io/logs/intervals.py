@@ -41,6 +41,10 @@ def read_intervals(
     outside = (found.ends < since) | (found.starts > until)
     found = _without_overlaps(found, outside, account)
     account.dropped["outside `since` and `until`"] += int(outside.sum())
+    pauses = (found.starts[1:] - found.ends[:-1])[np.diff(found.units) == 0]
+    has_ends = form.since is not None or form.until is not None
+    if len(pauses) and not (has_ends or pauses.any()):
+        between = NO_MODE  # the table lists every mode, so its last row leads to no other
     record = clipped(_as_record(found, between, since, form, account), since, until, 0, np.inf)
     account.span = axis.text(record.times.min()), axis.text(record.times.max())
     stays = stays_in(record, names, account)
@@ -84,7 +88,9 @@ def interval_ends(
         cells = [cell for pair in pairs for cell in (pair if pair[1] else pair[:1])]
         name, rows = f"{start.name} or {last.name}", np.repeat(start.rows, 2)[present]
         both = dataclasses.replace(start, name=name, cells=cells, rows=rows)
-        times, axis = form.clock.instants(both, np.repeat(continues, 2)[present] | is_end)
+        one_date = "," in last.name and last.name.split(",")[0] == start.name.split(",")[0]
+        same_unit = np.repeat(continues, 2)[present] | is_end
+        times, axis = form.clock.instants(both, same_unit, is_end if one_date else None)
         starts, ends[closed] = times[~is_end], times[is_end]
     else:
         starts, axis = form.clock.instants(start, continues)

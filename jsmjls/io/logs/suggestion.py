@@ -148,6 +148,10 @@ def _as_intervals(free: _Unclaimed, mode: _Seen | None) -> dict[str, Any]:
         }
         abut = mode and "," not in times["end"] and 2 * len(shared) >= end.distinct - 1
         return times | named | ({} if abut else {"otherwise": "running"}) | _clock(start)
+    if any(c.kind == "date" for c in free) and (ends := free.take_both("clock", "start", "end")):
+        date = next(c for c in free if c.kind == "date")
+        times = {"start": _with_time_of_day(date, ends[0]), "end": ends[1].name}
+        return times | named | {"otherwise": "running"} | _clock(date)
     if ends := free.take_both("date number clock", "start", "duration"):
         times = {"start": ends[0].name, "duration": ends[1].name}
         return times | named | {"otherwise": "running"} | _clock(ends[0])

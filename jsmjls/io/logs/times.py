@@ -52,8 +52,13 @@ class Clock:
                 raise InputError(f"{option}: must be one of {choices}, got {value!r}")
             object.__setattr__(self, option, usual)
 
-    def instants(self, column: Column, continues: np.ndarray) -> tuple[np.ndarray, "Axis"]:
-        """Numbers or timestamps. `continues` marks rows of the same unit as the row before."""
+    def instants(
+        self, column: Column, continues: np.ndarray, overnight: np.ndarray | None = None
+    ) -> tuple[np.ndarray, "Axis"]:
+        """Numbers or timestamps. `continues` marks rows of the same unit as the row before.
+
+        `overnight` marks cells that took their date from the cell before, and so may be a day on.
+        """
         heading = dataclasses.replace(column, cells=column.cells[:1], rows=[0])
         if self.epoch is None and not holds_dates(column):
             times, unit = read_lengths(column, self.time_unit)
@@ -65,6 +70,8 @@ class Clock:
                 warnings.warn(str(column.refusal(0, cause)), JsmjlsWarning, stacklevel=2)
             return times, Axis(self, heading, unit)
         stamps = self.stamps(column, continues)
+        if overnight is not None:
+            stamps.wall[overnight & (stamps.wall < np.roll(stamps.wall, 1))] += DAY
         ahead = utc_offsets(stamps, self.timezone, column, continues)
         counted = stamps.wall if ahead is None else stamps.wall - ahead.astype(np.int64) * SECOND
         offsets = () if ahead is None else tuple(np.unique(ahead).tolist())
@@ -155,27 +162,36 @@ def holds_dates(column: Column) -> bool:
 
 
 def joined(dates: Column, times: Column, clock: Clock) -> Column:
-    """One column from a date and a time of day. Spreadsheets pad each with an idle other half."""
-    name = f"{dates.name},{times.name}"
-    if "" in times.cells:
-        lone = (bool(d) and not t for d, t in zip(dates.cells, times.cells, strict=True))
-        if (index := next((i for i, is_lone in enumerate(lone) if is_lone), None)) is not None:
-            raise times.refusal(index, "is not a time of day")
+    """One column from a date and a time of day, which is empty where the time is."""
+    cells, rows = [""] * len(times.cells), np.flatnonzero(list(map(bool, times.cells)))
+    whole = dataclasses.replace(dates, name=f"{dates.name},{times.name}", cells=cells)
+    if not len(rows):
+        return whole
+    if len(rows) < len(cells):
+        dates, times = dates.take(rows), times.take(rows)
     if clock.epoch == "excel" and is_number(dates.cells[0]):
-        spelt = is_elapsed(times.cells[0])
-        days = dates.numbers() + read_lengths(times, "d" if spelt else None)[0]
-        cells = list(map(repr, days.tolist()))
-        return dataclasses.replace(dates, name=name, cells=cells, typed=True)
-    day = {cell: _MIDNIGHT.sub("", cell) for cell in set(dates.cells)}
+        days = dates.numbers() + read_lengths(times, "d" if is_elapsed(times.cells[0]) else None)[0]
+        texts, whole = map(repr, days.tolist()), dataclasses.replace(whole, typed=True)
+    elif is_number(dates.cells[0]) and not holds_dates(dates):
+        raise dates.refusal(0, "is no date; if it is a spreadsheet's number, give `epoch` as excel")
+    else:
+        # A spreadsheet pads a date with midnight, and a time of day with its day zero.
+        day = {cell: _MIDNIGHT.sub("", cell) for cell in set(dates.cells)}
+        texts = map("{} {}".format, map(day.get, dates.cells), _times_of_day(times))
+    for row, text in zip(rows.tolist(), texts, strict=True):
+        cells[row] = text
+    return whole
+
+
+def _times_of_day(times: Column) -> list[str]:
     cells = times.cells
     if cells[0].isdigit():  # 60000 is 06:00:00 that has lost its zero
         width = max(map(len, cells))
         padded = (cell.zfill(width + width % 2).ljust(6, "0") for cell in cells)
-        cells = [f"{cell[:2]}:{cell[2:4]}:{cell[4:]}" for cell in padded]
-    elif _DAY_ZERO.match(cells[0]):
-        cells = [_DAY_ZERO.sub("", cell) for cell in cells]
-    elif cells[0].endswith("s") and is_elapsed(cells[0]):
+        return [f"{cell[:2]}:{cell[2:4]}:{cell[4:]}" for cell in padded]
+    if _DAY_ZERO.match(cells[0]):
+        return [_DAY_ZERO.sub("", cell) for cell in cells]
+    if is_elapsed(cells[0]) and re.search("[ds]", cells[0]):  # a span since midnight
         seconds = read_lengths(times, "s")[0].tolist()
-        cells = [f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}" for s in seconds]
-    both = [f"{day[d]} {t}" if d or t else "" for d, t in zip(dates.cells, cells, strict=True)]
-    return dataclasses.replace(dates, name=name, cells=both)
+        return [f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}" for s in seconds]
+    return cells

@@ -102,7 +102,7 @@ def from_parquet(data: bytes, source: str) -> Frame:
 
 def _series_text(values: Any) -> list[str]:
     absent = values.isna().to_numpy()
-    if values.dtype.kind == "M" and "date3" not in str(values.dtype):
+    if values.dtype.kind == "M" and not str(values.dtype).startswith(("date32", "date64")):
         cells = _stamps_text(values)
     elif values.dtype.kind == "m":
         cells = _spans_text(values)

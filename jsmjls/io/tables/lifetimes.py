@@ -181,11 +181,13 @@ def _only_durations(sheets: list[Sheet], others: list[str], decimal: str | None)
 def _find_durations(sheet: Sheet) -> tuple[Row | None, int]:
     if sheet.headings is not None:
         return (0, sheet.headings), sheet.head[:2][-1][0] or 1
-    # A title may hold a time of day, so such cells are data only where the last rows have no other.
+    # A title may hold 08:00 or 2023-2024, so those are data only where the last row has no other.
     spelt = all(is_label(cell) or not cell for cell in sheet.head[-1][1])
 
     def is_words(cell: str) -> bool:
-        return is_label(cell) and not BOUND.fullmatch(cell) and not (spelt and is_elapsed(cell))
+        if bound := BOUND.fullmatch(cell):
+            return bool(bound["low"]) and not spelt
+        return is_label(cell) and not (spelt and is_elapsed(cell))
 
     return find_data(sheet, is_words)
 
