@@ -40,16 +40,16 @@ _MESSAGES = {
         "transformation to learn which"
     ),
     Status.TOO_MANY_STEPS: (
-        "the integration ran out of steps; loosen rtol, shorten the horizon, use horizon=inf, or "
-        "call outside any JAX transformation, where more steps are allowed"
+        "the integration ran out of steps; raise max_steps (a plain call gives what it needed in "
+        "stats['max_steps']), loosen rtol, shorten the horizon, or use horizon=inf"
     ),
     Status.DIVERGED: (
         "the cost grew past the floating-point range; shorten the horizon, or check that the "
         "controller can hold every unstable mode"
     ),
     Status.UNRESOLVED: (
-        "the age grid does not resolve this problem; call outside any JAX transformation, where "
-        "the grid is refined, or shorten the horizon"
+        "the age grid or the steps do not resolve this problem; raise cells (a plain call gives "
+        "what it needed in stats['cells']), tighten rtol, or shorten the horizon"
     ),
     Status.NOT_STABILISABLE: (
         "the plant cannot be stabilised in mean square under this law; give the unstable modes "

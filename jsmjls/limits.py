@@ -5,6 +5,8 @@ from .errors import InputError
 MAX_FIT_ORDER = 64
 MAX_PHASES = 2000  # of one holding time
 MAX_PROBLEM_BYTES = 8 * 2**30
+MAX_STEPS = 2**20  # of one integration
+MAX_CELLS = 1000  # of an age grid
 MAX_PATH_STEPS = 5_000_000  # of one simulated path
 MAX_SIMULATED_JUMPS = 10**9  # over all paths
 MAX_SWEEP_POINTS = 10**7

@@ -56,7 +56,7 @@ def layer(name):
 
 
 def test_imports_follow_the_order_of_the_layout(graph):
-    assert "control.laws" in graph["studies.solve"]
+    assert "control.pricing" in graph["studies.solve"]
     upward = [(name, used) for name in graph for used in graph[name] if layer(used) > layer(name)]
     assert not upward
 

@@ -1,12 +1,21 @@
 """The one form in which every solver sees a jump process."""
 
+import dataclasses
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.linalg import product
 
 OnPhases = Float[Array, "modes cells nodes *shape"]
+OnJump = Callable[[Float[Array, "modes entries"]], Float[Array, "modes entries"]]
+
+
+def _unchanged(values: Float[Array, "modes entries"]) -> Float[Array, "modes entries"]:
+    return values
 
 
 class Chain(eqx.Module):
@@ -39,11 +48,11 @@ class Chain(eqx.Module):
         entered = product(self.arrive[:, 0, None], flat[:, 0])
         return entered.reshape(len(values), *values.shape[3:])
 
-    def apply(self, values: OnPhases) -> OnPhases:
-        """G @ values."""
+    def apply(self, values: OnPhases, on_jump: OnJump = _unchanged) -> OnPhases:
+        """G @ values. `on_jump` maps the value of entering each mode, for jumps alone."""
         flat = values.reshape(*self.shape, -1)
         arrived = product(self.arrive[:, :, None], flat)
-        following = product(self.routes.reshape(-1, len(flat)), arrived[:, 0, 0])
+        following = product(self.routes.reshape(-1, len(flat)), on_jump(arrived[:, 0, 0]))
         following = following.reshape(len(flat), 1, -1, flat.shape[-1])
         # Sums are taken in the shape of the values, where they fuse without index arithmetic.
         total = product(self.within, flat).reshape(values.shape)
@@ -53,16 +62,23 @@ class Chain(eqx.Module):
             total += _spread(self.leave, _pad_cells(arrived[:, 1:, 0], after=1), values)
         return total
 
-    def flow(self, masses: OnPhases) -> OnPhases:
-        """G.T @ masses."""
+    def flow(self, masses: OnPhases, on_jump: OnJump = _unchanged) -> OnPhases:
+        """G.T @ masses. `on_jump` maps what jumps into each mode."""
         flat = masses.reshape(*self.shape, -1)
         leaving = product(self.exits.mT, flat).sum(axis=1).reshape(-1, flat.shape[-1])
-        arriving = product(self.routes.reshape(-1, len(flat)).T, leaving)[:, None, None]
+        arriving = on_jump(product(self.routes.reshape(-1, len(flat)).T, leaving))[:, None, None]
         if self.shape[1] > 1:
             onward = product(self.leave[:, :-1, None], flat[:, :-1])
             arriving = jnp.concatenate([arriving, onward], axis=1)
         total = product(self.within.mT, flat).reshape(masses.shape)
         return total + _spread(self.arrive, arriving[:, :, 0], masses)
+
+    def discounted(self, rate: Float[Array, ""] | None) -> "Chain":
+        """G - rate I: a discount is a leak from every phase."""
+        if rate is None:
+            return self
+        leak = rate * np.eye(self.shape[-1])[None, None]
+        return dataclasses.replace(self, within=self.within - leak)
 
     def fastest_rate(self) -> Float[Array, ""]:
         """A bound on the spectral radius of G."""

@@ -1,57 +1,58 @@
 """One backward pass over a finite horizon: the gains of a law, or the cost of given gains."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..chains.chain import Chain
 from ..distributions.base import Scalar
-from ..lyapunov.operators import Plant
-from ..model.problem import Problem
+from ..lyapunov.operator import inner
+from ..numerics.arrays import compiled, replaced
 from ..ode.effort import Effort
-from ..ode.integrate import integrate
-from .equations import Costate, Occupancy
-from .outcome import Outcome, first_failure
-from .policies import Averaged, Given, Observed, Policy
-
-_LOCAL = 0.5  # errors of many steps add up, so each is held below the tolerance
+from ..ode.equation import State
+from ..ode.integrate import Path, integrate
+from .chained import Chained
+from .equations import Costate
+from .outcome import Designed
+from .policies import Policy
 
 
 def backward_pass(
-    problem: Problem,
-    chain: Chain,
-    policy: Policy,
-    recorder: Policy | None,
-    tolerance: Scalar,
-    effort: Effort,
-) -> Outcome:
-    """The cost of `policy` on the chain, with a table of the gains of `recorder`. Its
-    `extra` is the mean co-state at time zero."""
-    equation = Costate(chain, Plant.of(problem), policy, recorder)
-    start = equation.start(problem.S)
-    path = integrate(equation, start, problem.horizon, _LOCAL * tolerance, effort)
-    cost = equation.cost(path.end, problem.second_moment())
-    error = jax.lax.stop_gradient(tolerance * abs(cost))
-    at_start = jnp.tensordot(chain.initial, path.end[0], 3)
-    return Outcome(cost, path.status, path.steps, error, path.table, extra=at_start)
+    problem: Chained, policy: Policy, recorder: Policy | None, tolerance: Scalar, effort: Effort
+) -> Path:
+    """The co-state of `policy` at time zero, with a table of the gains of `recorder`."""
+    chain = problem.chain
+    if problem.discount is not None:
+        chain = replaced(chain, within=_discounted(chain, problem.discount))
+    equation = Costate(chain, problem.plant, policy, recorder, problem.terminal)
+    return integrate(equation, problem.horizon, tolerance, effort)
 
 
-def observed(problem: Problem, chain: Chain, tolerance: Scalar, effort: Effort) -> Outcome:
-    """The optimum when every phase is seen."""
-    return backward_pass(problem, chain, Observed(), Observed(), tolerance, effort)
+def cost_of(
+    problem: Chained, policy: Policy, tabulate: bool, tolerance: Scalar, effort: Effort
+) -> Designed:
+    """The cost of `policy`, with its gains by phase if they are wanted."""
+    recorder = policy if tabulate and effort.tabulates else None
+    path = backward_pass(problem, policy, recorder, tolerance, effort)
+    cost, magnitude, error = at_start(problem.chain, path.end, problem.second_moment, tolerance)
+    return Designed(cost, path.status, path.steps, magnitude, error, path.table, problem.ages)
 
 
-def given(
-    problem: Problem, chain: Chain, gains: Given, tolerance: Scalar, effort: Effort
-) -> Outcome:
-    return backward_pass(problem, chain, gains, None, tolerance, effort)
+@compiled
+def at_start(
+    chain: Chain, end: State, second_moment: Float[Array, "states states"], tolerance: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The cost, its magnitude, and the error that one step may have left in it."""
+
+    def total(weights: Array, end: State, moment: Array) -> Scalar:
+        noise = 0 if end.numbers is None else end.numbers
+        return (weights * (inner(end.matrices, moment[None, None, None]) + noise)).sum()
+
+    terms = chain.initial, end, second_moment
+    cost, magnitude = total(*terms), total(*jax.tree.map(jnp.abs, terms))
+    return cost, *jax.lax.stop_gradient((magnitude, tolerance * abs(cost)))
 
 
-def occupancy(problem: Problem, chain: Chain, tolerance: Scalar, effort: Effort) -> Outcome:
-    """The paper's Theorem 2."""
-    equation = Occupancy(chain)
-    forward = integrate(equation, equation.start(), problem.horizon, tolerance, effort)
-    policy = Averaged(forward.table)
-    outcome = backward_pass(problem, chain, policy, policy, tolerance, effort)
-    totals = first_failure(forward.status, outcome.status), forward.steps + outcome.steps
-    return eqx.tree_at(lambda o: (o.status, o.steps), outcome, totals)
+@compiled
+def _discounted(chain: Chain, rate: Scalar) -> Array:
+    return chain.discounted(rate).within

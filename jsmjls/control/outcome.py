@@ -1,77 +1,70 @@
-"""What a compiled stage of a solve returns, and how a failure travels."""
+"""What a run of a solver returns, and how a failure travels."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from ..distributions.base import Scalar
 from ..errors import Status
-from ..model.controller import Ages
 from ..model.curves import Piecewise, Varying
-from ..model.problem import Problem
-from ..numerics.arrays import compiled
+from ..model.schedules import Ages
 
 Code = Status | Int[Array, ""]  # a plain call turns the number into a `Status`
 
-_USELESS = 0.05  # a relative error past which a cost is withheld
-
 
 class Outcome(eqx.Module):
-    """What one run of a solver found."""
+    """A cost, and its error from each source. Subclasses add what was found with it."""
 
     cost: Scalar
     status: Code
     steps: Int[Array, ""] | int
-    error: Scalar
-    gains: PyTree = None  # an array or a table, from a stage that designs them
-    ages: Ages | None = None
-    extra: PyTree = None
+    magnitude: Scalar  # of the terms that add up to the cost, and so of its rounding
+    time_error: Scalar  # from the steps in time or, with no end, from the iteration
+    age_error: Scalar | float = eqx.field(default=0.0, kw_only=True)
 
+    @property
+    def error(self) -> Scalar:
+        return self.time_error + self.age_error
 
-def first_failure(*statuses: Code) -> Int[Array, ""]:
-    result = jnp.asarray(statuses[-1])
-    for status in reversed(statuses[:-1]):
-        result = jnp.where(status == Status.SUCCESS, result, status)
-    return result
-
-
-def stage(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
-    """Compile a stage, check its input, and make sure that a failure has no finite number."""
-
-    @compiled
-    @functools.wraps(function)
-    def checked(problem: Problem, *args: Any, **static: Any) -> Outcome:
-        found = function(problem, *args, **static)
-        size = abs(found.cost).max()
-        status = first_failure(
-            ~problem.is_valid() * Status.INVALID_INPUT,
-            found.status,
-            ~jnp.isfinite(size) * Status.DIVERGED,
-            (found.error > _USELESS * size) * Status.UNRESOLVED,
+    def summary(self) -> "Outcome":
+        """Without what a subclass adds."""
+        return Outcome(
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(Outcome)}
         )
+
+    def masked(self) -> Self:
+        """With NaN for every result if it failed, or an infinite cost if it is unstable."""
         # Multiplying, where selecting would do, makes the derivatives NaN too.
-        mask = jnp.where(status == Status.SUCCESS, 1, jnp.nan)
-        unstable = status == Status.UNSTABLE
+        mask = jnp.where(self.status == Status.SUCCESS, 1, jnp.nan)
+        unstable = self.status == Status.UNSTABLE
+
+        def spoil(leaf: Any) -> Any:
+            if isinstance(leaf, Piecewise):  # NaN knots make every look-up NaN, at little cost
+                return Piecewise(mask * leaf.knots, leaf.values)
+            return mask * leaf if eqx.is_inexact_array(leaf) else leaf
+
+        found = jax.tree.map(spoil, self, is_leaf=lambda leaf: isinstance(leaf, Piecewise | Ages))
         return dataclasses.replace(
             found,
-            cost=jnp.where(unstable, jnp.inf, mask * found.cost),
-            error=jnp.where(unstable, 0, mask * found.error),
-            gains=_masked(found.gains, mask),
-            extra=jax.tree.map(lambda leaf: mask * leaf, found.extra),
-            status=status,
+            cost=jnp.where(unstable, jnp.inf, found.cost),
+            time_error=jnp.where(unstable, 0, found.time_error),
+            age_error=jnp.where(unstable, 0, found.age_error),
         )
 
-    return checked
+
+class Designed(Outcome):
+    """With the gains that have this cost: by phase if there are `ages`, and otherwise by mode."""
+
+    gains: Varying | None
+    ages: Ages | None = None
 
 
-def _masked(gains: Any, mask: Scalar) -> Varying | None:
-    """A table is spoilt through its knots, which is cheaper than through its values."""
-    if isinstance(gains, Piecewise):
-        return Piecewise(mask * gains.knots, gains.values)
-    return None if gains is None else mask * gains
+def first_failure(*statuses: Any, xp: Any = jnp) -> Int[Array, ""]:
+    result = xp.asarray(statuses[-1])
+    for status in reversed(statuses[:-1]):
+        result = xp.where(status == Status.SUCCESS, result, status)
+    return result

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from ..chains.chain import Chain
 from ..distributions.base import Scalar
-from ..numerics.linalg import inverse, product, settled
+from ..numerics.linalg import inverse, materialised, product
 
 Columns = Float[Array, "modes cells nodes*unknowns columns"]
+Entered = Float[Array, "modes unknowns columns"]
 
 
 class _Sweep(eqx.Module):
@@ -25,9 +26,9 @@ class _Sweep(eqx.Module):
     arrive: Float[Array, "modes cells unknowns block"]
     transfer: Float[Array, "modes cells unknowns unknowns"]
 
-    def __call__(self, right: Columns) -> tuple[Columns, Float[Array, "modes unknowns columns"]]:
+    def __call__(self, right: Columns) -> tuple[Columns, Entered]:
         """The solution, and its value on entering each mode."""
-        alone = settled(product(self.inverses, right))
+        alone = materialised(product(self.inverses, right))
         arrived = product(self.arrive, alone)
         if alone.shape[1] == 1:
             return alone, arrived[:, 0]
@@ -43,21 +44,28 @@ class _Sweep(eqx.Module):
 
 
 class Elimination(eqx.Module):
-    """The factorised system. `local` is the part of each cell's block that is not the chain's."""
+    """The factorised system.
+
+    `local` is the part of each cell's block that is not the chain's, and `resets` maps the unknowns
+    of a mode when it is entered by a jump.
+    """
 
     sweep: _Sweep
     response: Float[Array, "modes cells block branches*unknowns"]  # to the value after each exit
     renewal: Float[Array, "modes*branches*unknowns modes*unknowns"]
 
-    def __init__(self, chain: Chain, shift: Scalar, local: Array | None = None):
+    def __init__(
+        self,
+        chain: Chain,
+        shift: Scalar | float,
+        local: Float[Array, "#modes #cells block block"] | None = None,
+        resets: Float[Array, "modes unknowns unknowns"] | None = None,
+    ):
         modes, _, nodes = chain.shape
         unknowns = 1 if local is None else local.shape[-1] // nodes
 
         def lifted(factor: Array) -> Array:
-            rows, columns = factor.shape[-2:]
-            identity = np.eye(unknowns).reshape(*[1] * (factor.ndim - 1), unknowns, 1, unknowns)
-            blocks = factor[..., :, None, :, None] * identity
-            return blocks.reshape(*factor.shape[:-2], rows * unknowns, columns * unknowns)
+            return kronecker(factor, np.eye(unknowns))
 
         blocks = lifted(shift * np.eye(nodes)[None, None] - chain.within)
         inverses = inverse(blocks if local is None else blocks - local)
@@ -66,11 +74,30 @@ class Elimination(eqx.Module):
         self.sweep = _Sweep(inverses, onward, arrive, product(arrive, onward))
         self.response, entered = self.sweep(lifted(chain.exits))
         routes, size = lifted(chain.routes), modes * unknowns
+        if resets is not None:
+            routes = product(routes, block_diagonal(resets))
         returns = product(entered, routes).reshape(size, size)
         self.renewal = product(routes.reshape(-1, size), inverse(jnp.eye(size) - returns))
 
     def __call__(self, right: Columns) -> Columns:
         cut, entered = self.sweep(right)
-        following = product(self.renewal, entered.reshape(-1, right.shape[-1]))
-        following = following.reshape(len(cut), 1, -1, right.shape[-1])
-        return settled(cut + product(self.response, following))
+        return materialised(cut + self.through_jumps(entered))
+
+    def through_jumps(self, entered: Entered) -> Columns:
+        """What all later stays add to a solution within one stay, given its value on entry."""
+        following = product(self.renewal, entered.reshape(-1, entered.shape[-1]))
+        return product(self.response, following.reshape(len(entered), 1, -1, entered.shape[-1]))
+
+
+def kronecker(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
+    """The Kronecker product of the last two axes; the others broadcast."""
+    rank = max(left.ndim, right.ndim)
+    left, right = (each.reshape((1,) * (rank - each.ndim) + each.shape) for each in (left, right))
+    blocks = jnp.multiply(left[..., :, None, :, None], right[..., None, :, None, :])
+    return blocks.reshape(*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1)
+
+
+def block_diagonal(blocks: Float[Array, "*batch count n n"]) -> Array:
+    *batch, count, size, _ = blocks.shape
+    spread = blocks[..., None, :] * np.eye(count).reshape(*[1] * len(batch), count, 1, count, 1)
+    return spread.reshape(*batch, count * size, count * size)

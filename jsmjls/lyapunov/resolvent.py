@@ -1,4 +1,4 @@
-"""Solving (shift - operator) Y = C: the linear algebra of stiff steps and of stationary laws."""
+"""Solving (shift - operator) Y = C: by elimination for small plants, and otherwise by GMRES."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from ..chains.chain import Chain
 from ..distributions.base import Scalar
-from ..numerics.linalg import product, settled, symmetric
-from .elimination import Elimination
-from .krylov import Linear, iterate, stay_integral
-from .operators import Loops, Matrices, costate_operator
+from ..numerics.linalg import materialised, product, symmetric
+from .doubling import preconditioner
+from .elimination import Elimination, block_diagonal
+from .gmres import Linear, gmres
+from .operator import Lyapunov, Matrices
 
 _MOST_STATES_TO_ELIMINATE = 6
 _MOST_ENTRIES_TO_FACTORISE = 2**23
@@ -31,15 +32,15 @@ def eliminates(chain: Chain, states: int) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Inverse:
-    """The inverse of `operator`. Calling it solves; `implicit` solves with derivatives, by
-    differentiating the equation and not the method."""
+    """The inverse of `operator`. Calling it solves; with `differentiable`, derivatives of every
+    order come from the equation and not from the method."""
 
     operator: Linear
     solve: Linear
     solve_transposed: Linear
 
-    def __call__(self, right: Array, implicit: bool = False) -> Array:
-        if not implicit:
+    def __call__(self, right: Array, differentiable: bool = False) -> Array:
+        if not differentiable:
             return self.solve(right)
         return jax.lax.custom_linear_solve(
             self.operator, right, lambda _, b: self.solve(b), lambda _, b: self.solve_transposed(b)
@@ -47,58 +48,98 @@ class Inverse:
 
     @property
     def T(self) -> "Inverse":
-        return Inverse(_transposed(self.operator), self.solve_transposed, self.solve)
+        return Inverse(transposed(self.operator), self.solve_transposed, self.solve)
 
 
 def resolvent(
-    chain: Chain,
-    loops: Loops,
+    lyapunov: Lyapunov,
     shift: Scalar,
     feedback: Linear | None = None,
     tolerance: float = 1e-11,
+    scales: Array | float = 1.0,
 ) -> Inverse:
-    """Of `shift - costate_operator - feedback`, on symmetric matrices. Its transpose is that of the
-    covariance operator. `feedback` must act within each cell."""
+    """Return the inverse of `shift - lyapunov - feedback` on symmetric matrices.
 
-    def operator(costate: Matrices) -> Matrices:
-        costate = symmetric(costate)
-        value = shift * costate - costate_operator(chain, loops, costate)
-        return value if feedback is None else value - feedback(costate)
+    `feedback` must act within each cell. An iterative solution meets `tolerance` with its entries
+    measured against `scales`.
+    """
 
-    fixed = jax.lax.stop_gradient((chain, loops, shift))
-    if eliminates(chain, loops.shape[-1]):
-        solve = _direct(*fixed, feedback)
-        return Inverse(operator, solve, _transposed(solve))
+    def operator(values: Matrices) -> Matrices:
+        values = symmetric(values)
+        applied = shift * values - lyapunov(values)
+        return applied if feedback is None else applied - feedback(values)
 
-    def iterative(operator: Linear, adjoint: bool) -> Linear:
-        return lambda right: iterate(operator, stay_integral(*fixed, adjoint), right, tolerance)
+    fixed, fixed_shift = jax.lax.stop_gradient((lyapunov, shift))
+    if eliminates(lyapunov.chain, lyapunov.states):
+        solves = [_direct(fixed, fixed_shift, feedback)]
+        solves.append(transposed(solves[0]))
+        return Inverse(operator, *solves[:: -1 if lyapunov.adjoint else 1])
+    roughly = preconditioner(fixed, fixed_shift)
 
-    return Inverse(operator, iterative(operator, False), iterative(_transposed(operator), True))
+    def iterative(operator: Linear, flipped: bool, unit: Array | float) -> Linear:
+        return lambda right: (
+            unit
+            * gmres(
+                lambda scaled: operator(unit * scaled),
+                lambda residual: roughly(residual, flipped) / unit,
+                right,
+                tolerance,
+            )
+        )
+
+    return Inverse(
+        operator, iterative(operator, False, scales), iterative(transposed(operator), True, 1.0)
+    )
 
 
 def chain_resolvent(chain: Chain, shift: Scalar) -> Inverse:
-    """Of `shift - G`, on values of any shape."""
+    """Return the inverse of `shift - G` on values of any shape."""
     factorised = Elimination(*jax.lax.stop_gradient((chain, shift)))
 
     def solve(right: Array) -> Array:
         return factorised(right.reshape(*chain.shape, -1)).reshape(right.shape)
 
-    return Inverse(lambda values: shift * values - chain.apply(values), solve, _transposed(solve))
+    return Inverse(lambda values: shift * values - chain.apply(values), solve, transposed(solve))
 
 
-def _transposed(linear: Linear) -> Linear:
+def vector_resolvent(lyapunov: Lyapunov, shift: Scalar) -> Inverse:
+    """Return the inverse of l -> shift l - F'l - G l on vectors, with J'l after a jump."""
+    chain, states = lyapunov.chain, lyapunov.states
+
+    def on_jump(entered: Float[Array, "modes states"]) -> Float[Array, "modes states"]:
+        J = lyapunov.resets
+        return entered if J is None else product(entered[:, None], J)[:, 0]
+
+    def operator(vectors: Float[Array, "modes cells nodes states"]) -> Array:
+        turned = product(vectors[..., None, :], lyapunov.loops)[..., 0, :]
+        return shift * vectors - turned - chain.apply(vectors, on_jump)
+
+    fixed, fixed_shift = jax.lax.stop_gradient((lyapunov, shift))
+    local = block_diagonal(jnp.broadcast_to(fixed.loops.mT, (*chain.shape, states, states)))
+    resets = None if fixed.resets is None else fixed.resets.mT
+    factorised = Elimination(fixed.chain, fixed_shift, local, resets)
+
+    def solve(right: Array) -> Array:
+        return factorised(right.reshape(*chain.shape[:2], -1, 1)).reshape(right.shape)
+
+    return Inverse(operator, solve, transposed(solve))
+
+
+def transposed(linear: Linear) -> Linear:
+    """The transpose of a linear map whose input and output have one shape."""
     return lambda right: jax.vjp(linear, jnp.zeros_like(right))[1](right)[0]
 
 
-def _direct(chain: Chain, loops: Loops, shift: Scalar, feedback: Linear | None) -> Linear:
+def _direct(lyapunov: Lyapunov, shift: Scalar, feedback: Linear | None) -> Linear:
+    """Return a solver for the co-state's form of the operator, on packed triangles."""
+    chain, loops, states = lyapunov.chain, lyapunov.loops, lyapunov.states
     modes, cells, nodes = chain.shape
-    states = loops.shape[-1]
     basis = _symmetric_basis(states)
     unknowns, flat = len(basis), basis.reshape(len(basis), -1)
 
     def pack(matrices: Matrices) -> Array:
         if states > 1:
-            matrices = settled(product(matrices.reshape(*chain.shape, -1), flat.T))
+            matrices = materialised(product(matrices.reshape(*chain.shape, -1), flat.T))
         return matrices.reshape(modes, cells, -1, 1)
 
     def unpack(column: Array) -> Matrices:
@@ -106,13 +147,15 @@ def _direct(chain: Chain, loops: Loops, shift: Scalar, feedback: Linear | None) 
 
     # L -> F'L + L F is linear in F, with constant coefficients in this basis.
     coefficients = 2 * np.einsum("aij,bik->kjab", basis, basis).reshape(states**2, -1)
-    lyapunov = product(loops.reshape(-1, states**2), coefficients)
-    lyapunov = lyapunov.reshape(*loops.shape[:3], unknowns, 1, unknowns)
-    local = lyapunov * np.eye(nodes).reshape(1, 1, nodes, 1, nodes, 1)
-    local = local.reshape(*loops.shape[:2], nodes * unknowns, nodes * unknowns)
+    packed = product(loops.reshape(-1, states**2), coefficients)
+    packed = packed.reshape(*loops.shape[:3], unknowns, unknowns)
+    local = block_diagonal(jnp.broadcast_to(packed, (*loops.shape[:2], nodes, unknowns, unknowns)))
     if feedback is not None:
         local += jax.lax.stop_gradient(_cell_blocks(lambda y: pack(feedback(unpack(y))), local))
-    factorised = Elimination(chain, shift, local)
+    resets = lyapunov.resets
+    if resets is not None:
+        resets = jnp.einsum("aij,mki,bkl,mlj->mab", basis, resets, basis, resets)
+    factorised = Elimination(chain, shift, local, resets)
     return lambda right: unpack(factorised(pack(right)))
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..distributions.base import Scalar
 from ..numerics.arrays import compiled
+from ..numerics.linalg import is_definite
 from .checks import is_whole_steps
 from .curves import Curve, Varying, at
 from .fields import FIELDS
@@ -70,4 +71,4 @@ def _is_weight(matrices: Float[Array, "*batch n n"], definite: bool) -> Bool[Arr
         identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1]), matrices.shape)
         matrices = matrices + padding[..., None] * identity
     # Only the symmetric part counts, so that a derivative may nudge one entry alone.
-    return jnp.isfinite(jnp.linalg.cholesky(matrices)).all()
+    return is_definite(matrices)

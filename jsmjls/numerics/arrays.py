@@ -47,6 +47,12 @@ def is_plain_call() -> bool:
     return core.get_opaque_trace_state() == _NO_TRACE
 
 
+def is_eager(*trees: PyTree) -> bool:
+    """Whether results from these inputs have values at once: in a plain call, and under `grad` or
+    `jvp` alone."""
+    return is_plain_call() or not is_traced(jnp.negative(1.0), jax.lax.stop_gradient(trees))
+
+
 def as_array(value: Any) -> Float[Array, "..."]:
     """A 64-bit array, concrete whenever `value` is, even inside `jit`."""
     require_x64()
@@ -94,6 +100,11 @@ def replaced(module: Module, **fields: Any) -> Module:
     return copy
 
 
+def select(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
 def run_programs_with(runner: Runner | None) -> None:
     """Hand the plain calls of `compiled` functions to `runner`, which may keep programs on disk."""
     global _runner
@@ -104,11 +115,14 @@ def _run(name: str, program: Any, static: tuple, args: tuple) -> Any:
     return program(static, *args)
 
 
-def compiled(function: Callable[..., Any], *, runs_briefly: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *, runs_briefly: bool = False, consumes_first: bool = False
+) -> Callable[..., Any]:
     """`jax.jit` by our convention: positional arguments are data, keyword arguments are static.
 
     A plain call also chooses XLA's options, which cannot be set inside a transformation. A program
-    that `runs_briefly` is not worth the time that optimising it would take.
+    that `runs_briefly` is not worth the time that optimising it would take. One that
+    `consumes_first` may reuse the memory of its first argument.
     """
 
     def body(static: tuple, *args: Any) -> Any:
@@ -117,7 +131,8 @@ def compiled(function: Callable[..., Any], *, runs_briefly: bool = False) -> Cal
     body.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}"
     options = _BRIEF if runs_briefly else _OPTIONS
     nested = jax.jit(body, static_argnums=0)
-    outermost = jax.jit(body, static_argnums=0, compiler_options=options)
+    donated = (1,) if consumes_first else ()
+    outermost = jax.jit(body, static_argnums=0, donate_argnums=donated, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ _TINY = 1e-300
 _SHORT_SUM = 8
 _WIDE = 64
 _SMALL_INVERSE = 24
+_SERIAL_WORK = 50_000  # of a batch, below which jaxlib keeps to one thread
 
 
 def expm(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -122,7 +124,7 @@ def product(left: Float[Array, "... i j"], right: Float[Array | np.ndarray, "...
     return functools.reduce(operator.add, terms)
 
 
-def settled(array: Array) -> Array:
+def materialised(array: Array) -> Array:
     """`array`, computed once. On a CPU, XLA repeats a cheap expression inside everything that reads
     it and ignores an optimisation barrier, but it never repeats a division."""
     return array / jnp.where(array == array, 1.0, 2.0)
@@ -134,7 +136,7 @@ def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     if size == 1:
         return 1 / matrix
     if size > _SMALL_INVERSE:
-        return jnp.linalg.inv(matrix)
+        return _factorised(jnp.linalg.inv, matrix)
     rows = np.arange(size).reshape(*[1] * (matrix.ndim - 2), size, 1)
 
     def eliminate(tableau: Array, step: Array) -> tuple[Array, None]:
@@ -161,3 +163,21 @@ def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     size = matrix.shape[-1]
     flat = matrix.reshape(*matrix.shape[:-2], size * size)
     return jax.lax.slice_in_dim(flat, 0, None, size + 1, axis=-1)
+
+
+def is_definite(matrices: Float[Array, "*batch n n"]) -> Array:
+    """Whether all of them are positive definite."""
+    return jnp.isfinite(_factorised(jnp.linalg.cholesky, matrices)).all()
+
+
+def _factorised(function: Callable[[Array], Array], matrices: Float[Array, "*batch n n"]) -> Array:
+    """A LAPACK routine on each matrix. On a CPU, jaxlib shares a large batch among XLA's threads
+    and waits for them, which deadlocks if every thread does so. There they go one at a time."""
+    if matrices.size * matrices.shape[-1] < _SERIAL_WORK:
+        return function(matrices)
+
+    def in_turn(matrices: Array) -> Array:
+        flat = matrices.reshape(-1, *matrices.shape[-2:])
+        return jax.lax.map(function, flat).reshape(matrices.shape)
+
+    return jax.lax.platform_dependent(matrices, cpu=in_turn, default=function)

@@ -12,12 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..distributions.base import Scalar
 from ..model.curves import Piecewise
+from ..numerics.arrays import take
 from ..numerics.kernel import cpu_loop, is_small
-from .methods import Method
-from .stepping import Plan, Task, piece_at, reach, records_of, slot
+from .driver import records_of, slot
+from .equation import State
+from .plan import Plan, solver_for
+from .stages import ChainSolver
+from .step_size import Task, knots_passed, pieces_a_step, with_tolerances
 
-Outputs = tuple[PyTree, Array | None]  # the final state and the records
+Outputs = tuple[State, Array | None]  # the final state and the records
 
 
 class Trail(eqx.Module):
@@ -25,7 +30,8 @@ class Trail(eqx.Module):
 
     mesh: Float[Array, "capacity+1"]
     counts: Int[Array, "methods"]
-    states: PyTree
+    states: State | None
+    tolerance: Scalar
 
 
 def pinned(mesh: Array, task: Task) -> Array:
@@ -34,7 +40,7 @@ def pinned(mesh: Array, task: Task) -> Array:
     return jnp.where(mesh == end, end, mesh)
 
 
-def push(plan: Plan, fixed: tuple[Task, Trail], tangent: Task) -> Outputs:
+def pushforward(plan: Plan, fixed: tuple[Task, Trail], tangent: Task) -> Outputs:
     """The Jacobian-vector product."""
     task, trail = fixed
     moving, whole = eqx.partition(task, eqx.is_inexact_array)
@@ -42,7 +48,7 @@ def push(plan: Plan, fixed: tuple[Task, Trail], tangent: Task) -> Outputs:
     return jax.jvp(lambda moving: replay(eqx.combine(moving, whole)), (moving,), (tangent,))[1]
 
 
-def pull(plan: Plan, fixed: tuple[Task, Trail], cotangent: Outputs) -> Task:
+def pullback(plan: Plan, fixed: tuple[Task, Trail], cotangent: Outputs) -> Task:
     """The vector-Jacobian product."""
     task, trail = fixed
     to_state, to_records = cotangent
@@ -56,11 +62,21 @@ def pull(plan: Plan, fixed: tuple[Task, Trail], cotangent: Outputs) -> Task:
     return total
 
 
-def _step(method: Method, points: Float[Array, "2"], task: Task, record: bool = True) -> Outputs:
-    """One step from `task.start`."""
-    s0, s1 = pinned(points, task)
-    y, _, dense, _ = method.step(task.equation, s0, s1, task.start, None)
-    return y, records_of(task.equation, s0, s1, task.start, y, dense) if record else None
+def repeat_step(
+    method: Any, trail: Trail, count: Array, task: Task, record: bool = True
+) -> Outputs:
+    """Take step number `count` again, differentiably, from `task.start`."""
+    equation, y0 = task.equation, task.start
+    s0, s1 = pinned(jax.lax.dynamic_slice_in_dim(trail.mesh, count, 2), task)
+    solver = solver_for(method, trail.tolerance, differentiable=True)
+    if isinstance(solver, ChainSolver):
+        state = solver.repeat(equation, s0, s1, y0, take(trail.states, count + 1))
+    else:
+        solver = with_tolerances(solver, jax.lax.stop_gradient(task), trail.tolerance)
+        state = solver.init(equation, s0, s1, y0, None)
+    y1, _, dense, _, _ = solver.step(equation, s0, s1, y0, None, state, False)
+    solution = solver.interpolation_cls(t0=s0, t1=s1, **dense)
+    return y1, records_of(equation, solution, s0, s1, y0, y1) if record else None
 
 
 def _from(task: Task, y: PyTree) -> Task:
@@ -68,25 +84,22 @@ def _from(task: Task, y: PyTree) -> Task:
 
 
 def _replay(plan: Plan, trail: Trail, task: Task) -> Outputs:
-    steps = [functools.partial(_step, method) for method in plan.methods]
-    like = jax.eval_shape(steps[0], trail.mesh[:2], task)[1]
+    steps = [functools.partial(repeat_step, method, trail) for method in plan.methods]
+    like = jax.eval_shape(steps[0], 0, task)[1]
 
-    def idle(points: Array, task: Task) -> Outputs:
+    def idle(count: Array, task: Task) -> Outputs:
         return task.start, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), like)
 
     @jax.checkpoint
     def advance(y: PyTree, count: Array) -> Outputs:
-        points = jax.lax.dynamic_slice_in_dim(trail.mesh, count, 2)
-        return jax.lax.switch(
-            jnp.sum(trail.counts <= count), [*steps, idle], points, _from(task, y)
-        )
+        return jax.lax.switch(jnp.sum(trail.counts <= count), [*steps, idle], count, _from(task, y))
 
     y, records = jax.lax.scan(advance, task.start, jnp.arange(plan.capacity))
     return y, jax.tree.map(lambda table: table[:: -1 if task.equation.backward else 1], records)
 
 
 def _walk_back(
-    method: Method,
+    method: Any,
     task: Task,
     trail: Trail,
     to_records: Array | None,
@@ -98,14 +111,18 @@ def _walk_back(
 
     def retreat(done: Array, total: Task) -> Task:
         count = last - 1 - done
-        points = jax.lax.dynamic_slice_in_dim(trail.mesh, count, 2)
         place = slot(task.equation, count, len(trail.mesh) - 1)
 
         # A step reads a few pieces of each table. Cutting those out keeps its cost from growing
         # with the length of the table.
         def offset(table: Piecewise) -> Array:
-            passed, pieces = piece_at(table, task.equation, points[0]), len(table.values)
-            lowest = pieces - passed - reach(table) + 1 if task.equation.backward else passed - 1
+            passed, pieces = (
+                knots_passed(table, task.equation, trail.mesh[count]),
+                len(table.values),
+            )
+            lowest = (
+                pieces - passed - pieces_a_step(table) + 1 if task.equation.backward else passed - 1
+            )
             return jnp.clip(lowest - 1, 0, pieces - _window(table))
 
         def cut(leaf: Any) -> Any:
@@ -120,9 +137,8 @@ def _walk_back(
                 lambda all_, some: update(all_, some, offset(leaf), 0), whole, summed
             )
 
-        y = jax.tree.map(lambda states: states[count], trail.states)
-        local = _from(jax.tree.map(cut, task, is_leaf=_is_table), y)
-        step = functools.partial(_step, method, points, record=to_records is not None)
+        local = _from(jax.tree.map(cut, task, is_leaf=_is_table), take(trail.states, count))
+        step = functools.partial(repeat_step, method, trail, count, record=to_records is not None)
         _, back = eqx.filter_vjp(step, local)
         (change,) = back((total.start, None if to_records is None else to_records[place]))
         summed = jax.tree.map(add, task, total, change, is_leaf=_is_table)
@@ -136,9 +152,9 @@ def _is_table(leaf: Any) -> bool:
 
 
 def _window(table: Piecewise) -> int:
-    return min(reach(table) + 2, len(table.values))
+    return min(pieces_a_step(table) + 2, len(table.values))
 
 
 def _pieces(table: Piecewise, offset: Array, count: int) -> Piecewise:
-    take = jax.lax.dynamic_slice_in_dim
-    return Piecewise(take(table.knots, offset, count + 1), take(table.values, offset, count))
+    cut = jax.lax.dynamic_slice_in_dim
+    return Piecewise(cut(table.knots, offset, count + 1), cut(table.values, offset, count))

@@ -1,24 +1,27 @@
-"""The static sizes of a solve: what has to be known to compile it."""
+"""The static sizes and choices of a solve: what has to be known to compile it."""
 
 import dataclasses
 import enum
+from typing import Any
 
 
 class Stiffness(enum.Enum):
     NONE = enum.auto()  # an explicit method alone
     POSSIBLE = enum.auto()  # an implicit one takes over if that is slow
-    LIKELY = enum.auto()  # an implicit one from the start, where that is cheap
+    LIKELY = enum.auto()  # an implicit one from the start
 
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """A plain call starts with `QUICK` and tries harder only if it must. Under a transformation
+    """A plain call starts with `QUICK` and tries harder only if it must. Under `jit` or `vmap`
     nothing can be retried, so `TRACED` is ready for stiffness and for longer integrations."""
 
     steps: int  # the most that one integration may take
-    table_bytes: int  # fewer, if their table would be larger than this
+    table_bytes: float  # fewer, if what is kept of them would be larger than this
     stiffness: Stiffness
     cells: int  # of the finer age grid
+    tabulates: bool = True  # whether gains over time are wanted, or only their cost
+    solver: Any = None  # a diffrax solver, in place of ours
 
     @property
     def coarse_cells(self) -> int:
@@ -26,15 +29,17 @@ class Effort:
 
     def longer(self) -> "Effort | None":
         """The next effort after running out of steps."""
-        for steps, table_bytes in ((2**10, 2**28), (2**13, 2**30), (2**16, 2**31)):
+        stiffness = Stiffness.LIKELY if self.stiffness is Stiffness.NONE else self.stiffness
+        for steps, table_bytes in ((2**10, 2**29), (2**13, 2**30), (2**16, 2**31)):
             if steps > self.steps:
-                return Effort(steps, table_bytes, Stiffness.LIKELY, self.cells)
+                changes = {"steps": steps, "table_bytes": table_bytes, "stiffness": stiffness}
+                return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
         return None
 
     def finer(self) -> "Effort | None":
-        """The next effort after missing the tolerance."""
+        """The next effort after the age grid has missed the tolerance."""
         return dataclasses.replace(self, cells=2 * self.cells) if self.cells < 150 else None
 
 
-QUICK = Effort(steps=512, table_bytes=2**28, stiffness=Stiffness.NONE, cells=20)
+QUICK = Effort(steps=512, table_bytes=2**27, stiffness=Stiffness.NONE, cells=20)
 TRACED = Effort(steps=2**10, table_bytes=2**28, stiffness=Stiffness.POSSIBLE, cells=20)

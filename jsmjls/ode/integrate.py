@@ -1,9 +1,9 @@
-"""Integrating an equation over the horizon, with derivatives in both modes."""
+"""Integrating an equation over the horizon, with derivatives in both modes and of any order."""
 
 import dataclasses
 import functools
-import math
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,87 +12,119 @@ from jaxtyping import Array, Int, PyTree
 
 from ..distributions.base import Scalar
 from ..errors import Status
-from ..model.curves import Piecewise, curves_in
+from ..model.curves import Piecewise
+from ..numerics.arrays import compiled, is_plain_call, put, take
 from ..numerics.linear_map import linear_map
-from .adjoint import Outputs, Trail, pinned, pull, push
-from .effort import Effort, Stiffness
-from .equation import Equation
-from .methods import Explicit, Implicit, ImplicitJumps, Method
-from .stepping import RECORD_NODES, Plan, Task, march, reach, stalled
-
-_LARGEST_BLOCK = 24  # of a cell, up to which a fully implicit step is cheap
-_PATIENCE = 16  # past that block, many explicit steps are cheaper than a few implicit ones
-_FEWEST_STEPS = 96
-_FREE_BYTES = 2**19  # a table this small costs nothing to clear, and may save a second compilation
-_MOST_FREE_STEPS = 2048
+from .adjoint import Outputs, Trail, pinned, pullback, pushforward, repeat_step
+from .driver import blank_records, march, march_with_pauses, slot
+from .effort import Effort
+from .equation import Equation, State
+from .plan import Plan, plan_for
+from .step_size import StepSize, Task, with_tolerances
 
 
 class Path(eqx.Module):
-    end: PyTree
+    end: State
     table: PyTree  # a `Piecewise` of what the equation records, if it records anything
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
 
-def integrate(
-    equation: Equation, start: PyTree, horizon: Scalar, tolerance: Scalar, effort: Effort
-) -> Path:
+def integrate(equation: Equation, horizon: Scalar, tolerance: Scalar, effort: Effort) -> Path:
     """From the horizon to zero if the equation runs backward, and otherwise from zero."""
-    task = Task(equation, start, horizon)
-    plan = _plan(task, effort)
-    (end, records), trail, status = _solve(plan, False, task, jax.lax.stop_gradient(tolerance))
-    knots = pinned(trail.mesh, task)
-    knots = 0.0 - knots[::-1] if equation.backward else knots
-    return Path(
-        end, None if records is None else Piecewise(knots, records), status, trail.counts[-1]
+    if is_plain_call() and effort.solver is None:
+        task = Task(equation, _start(equation), horizon)
+        now = march_with_pauses(task, tolerance, plan_for(task, effort))
+        knots, status = _ending(task, now.mesh, now.s0, now.s1)
+        return Path(now.y, _table(knots, now.records), status, now.count)
+    return _integrate(equation, horizon, tolerance, effort=effort)
+
+
+@compiled
+def _integrate(equation: Equation, horizon: Scalar, tolerance: Scalar, *, effort: Effort) -> Path:
+    task = Task(equation, equation.start(), horizon)
+    outputs, trail, last = _solve(
+        plan_for(task, effort), False, task, jax.lax.stop_gradient(tolerance)
     )
+    knots, status = _ending(task, trail.mesh, *last)
+    return Path(outputs[0], _table(knots, outputs[1]), status, trail.counts[-1])
 
 
-def _plan(task: Task, effort: Effort) -> Plan:
-    equation = task.equation
-    _, cells, nodes = equation.chain.shape
-    state = sum(leaf.size for leaf in jax.tree.leaves(task.start))
-    record = jax.eval_shape(lambda task: task.equation.record(task.horizon, task.start), task)
-    per_step = 8 * max(state, 0 if record is None else RECORD_NODES * record.size)
-    tables = [curve for curve in curves_in(equation) if isinstance(curve, Piecewise)]
-    corners = sum(len(table.values) for table in tables if reach(table) == 1)
+@compiled
+def _start(equation: Equation) -> State:
+    return equation.start()
 
-    def room_for(steps: int) -> int:
-        affordable = min(steps, max(effort.table_bytes // per_step, _FEWEST_STEPS))
-        return corners + max(affordable, min(_FREE_BYTES // per_step, _MOST_FREE_STEPS))
 
-    states = math.isqrt(state // math.prod(equation.chain.shape))
-    cheap = equation.cheap_inverse and nodes * states * (states + 1) // 2 <= _LARGEST_BLOCK
-    capacity, on_grid = room_for(effort.steps), cells > 1  # an age grid is always stiff
-    first: Method = ImplicitJumps() if on_grid else Explicit()
-    if cheap and (on_grid or effort.stiffness is Stiffness.LIKELY):
-        return Plan((Implicit(),), (capacity,))
-    if effort.stiffness is Stiffness.NONE:
-        return Plan((first,), (capacity,))
-    if effort.stiffness is Stiffness.LIKELY:
-        capacity = room_for(_PATIENCE * effort.steps)
-    return Plan((first, Implicit()), (capacity // 2, capacity))
+@compiled
+def _ending(task: Task, mesh: Array, s0: Scalar, s1: Scalar) -> tuple[Array, Int[Array, ""]]:
+    """The mesh in order of t, and the status, given the step that would have come next."""
+    failure = jnp.where(task.stalls(s0, s1), Status.DIVERGED, Status.TOO_MANY_STEPS)
+    status = jnp.where(s0 == task.span()[1], Status.SUCCESS, failure)
+    knots = pinned(mesh, task)
+    return 0.0 - knots[::-1] if task.equation.backward else knots, status
+
+
+def _table(knots: Array, records: Array | None) -> Piecewise | None:
+    return None if records is None else Piecewise(knots, records)
+
+
+Solved = tuple[Outputs, Trail, tuple[Scalar, Scalar]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(plan: Plan, keep: bool, task: Task, tolerance: Scalar) -> tuple[Outputs, Trail, Array]:
-    progress, counts = march(task, tolerance, plan, keep)
-    failure = jnp.where(stalled(task, progress), Status.DIVERGED, Status.TOO_MANY_STEPS)
-    status = jnp.where(progress.s == task.span()[1], Status.SUCCESS, failure)
-    return (progress.y, progress.records), Trail(progress.mesh, counts, progress.states), status
+def _solve(plan: Plan, keep: bool, task: Task, tolerance: Scalar) -> Solved:
+    if isinstance(plan.methods[0], diffrax.AbstractSolver):
+        return _by_diffeqsolve(plan, task, tolerance, keep)
+    now, counts = march(task, tolerance, plan, keep)
+    return (now.y, now.records), Trail(now.mesh, counts, now.states, tolerance), (now.s0, now.s1)
 
 
 @_solve.defjvp
 def _solve_jvp(plan: Plan, keep: bool, primals: tuple, tangents: tuple) -> tuple:
     task, tolerance = primals
-    outputs, trail, status = _solve(plan, True, task, tolerance)
+    outputs, trail, last = _solve(plan, True, task, tolerance)
     moving = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, task))
-    forms = functools.partial(push, plan), functools.partial(pull, plan)
-    change = linear_map(*forms, (task, trail), moving, like=outputs)
+    forms = functools.partial(pushforward, plan), functools.partial(pullback, plan)
+    change = linear_map(*forms, (task, jax.lax.stop_gradient(trail)), moving, like=outputs)
     trail = trail if keep else dataclasses.replace(trail, states=None)
-    return (outputs, trail, status), (change, *jax.tree.map(_no_tangent, (trail, status)))
+    return (outputs, trail, last), (change, *jax.tree.map(_no_tangent, (trail, last)))
 
 
 def _no_tangent(leaf: Array) -> Array | np.ndarray:
     exact = not eqx.is_inexact_array(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0) if exact else jnp.zeros_like(leaf)
+    return np.zeros(np.shape(leaf), jax.dtypes.float0) if exact else jnp.zeros_like(leaf)
+
+
+def _by_diffeqsolve(plan: Plan, task: Task, tolerance: Scalar, keep: bool) -> Solved:
+    """A user's solver. Its steps are then repeated for the records, which takes far less memory
+    than dense output."""
+    (method,), (first, last) = plan.methods, task.span()
+    explicit = not isinstance(method, diffrax.AbstractImplicitSolver)
+    solution = diffrax.diffeqsolve(
+        task.equation,
+        with_tolerances(method, task, tolerance),
+        first,
+        last,
+        None,
+        task.start,
+        saveat=diffrax.SaveAt(t0=True, steps=True),
+        stepsize_controller=StepSize(task, tolerance, explicit, for_derivative=keep),
+        adjoint=diffrax.ForwardMode(),  # the plainest loop: it is never differentiated
+        max_steps=plan.capacity,
+        throw=False,
+    )
+    assert solution.ts is not None
+    count, mesh = solution.stats["num_accepted_steps"], jnp.minimum(solution.ts, last)
+    trail = Trail(mesh, count[None], solution.ys, tolerance)
+
+    def record(step: Array, records: Array) -> Array:
+        start = Task(task.equation, take(solution.ys, step), task.horizon)
+        place = slot(task.equation, step, plan.capacity)
+        return put(records, repeat_step(method, trail, step, start)[1], place)
+
+    records = blank_records(task, plan.capacity)
+    if records is not None:
+        records = jax.lax.fori_loop(0, count, record, records)
+    reached, before = mesh[count], mesh[jnp.maximum(count - 1, 0)]
+    trail = trail if keep else dataclasses.replace(trail, states=None)
+    return (take(solution.ys, count), records), trail, (reached, 2 * reached - before)

@@ -1,31 +1,15 @@
-"""Running a compiled stage: once under a transformation, and otherwise until it is good enough."""
+"""The checks that the verbs share, before a computation and after it."""
 
-import dataclasses
-import math
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..chains.survey import NODES
-from ..control.outcome import Outcome
-from ..distributions.base import Scalar
-from ..errors import InputError, JsmjlsWarning, SolveError, Status
-from ..limits import MAX_PROBLEM_BYTES
-from ..model.checks import check_size, working_bytes
-from ..model.curves import Curve
+from ..control.refinement import Options
+from ..distributions.rules import check_order
+from ..errors import InputError, SolveError, Status
+from ..limits import MAX_CELLS, MAX_STEPS
 from ..model.problem import Problem
-from ..numerics.arrays import is_plain_call, is_traced, replaced, require_x64
-from ..ode.effort import QUICK, TRACED, Effort, Stiffness
-from ..progress import progress
-
-Tolerance = Scalar | float | None
-
-EXACT_RTOL = 1e-7  # the default on an exact chain
-GRID_RTOL = 1e-5  # and where an age grid is needed
-_LONGEST_EXPLICIT = 3000  # time constants in the horizon
-_COARSE = (Status.UNRESOLVED, Status.DIVERGED)
+from ..numerics.arrays import is_traced, require_x64
 
 
 def check_call(problem: Any, rtol: Any) -> None:
@@ -38,52 +22,24 @@ def check_call(problem: Any, rtol: Any) -> None:
         raise InputError(f"rtol: must be a number from 1e-12 to 0.1, got {rtol!r}")
 
 
-def attempt(
-    stage: Callable[..., Outcome],
-    problem: Problem,
-    *args: Any,
-    rtol: Tolerance,
-    on_grid: bool,
-    effort: Effort | None = None,
-    **static: Any,
-) -> Outcome:
-    """With no `effort`, a plain call takes more steps and finer grids as it needs them, and its
-    status is a `Status`."""
-    rtol = (GRID_RTOL if on_grid else EXACT_RTOL) if rtol is None else rtol
-    modes, inputs = len(problem.process.names), (problem, *args, rtol)
-
-    def phases(effort: Effort) -> int:
-        return modes * (NODES * (effort.cells + 1) if on_grid else problem.process.most_phases or 1)
-
-    check_size(modes, phases(effort or QUICK), problem.states)
-    if effort is not None or not is_plain_call():
-        return stage(*inputs, effort=effort or TRACED, **static)
-    effort = _first_effort(problem)
-    with progress(f"Solving: {stage.__name__.replace('_', ' ').strip()}"):
-        while True:
-            found = stage(*inputs, effort=effort, **static)
-            status = Status(int(np.asarray(found.status)))
-            harder = None
-            if status == Status.TOO_MANY_STEPS:
-                harder = effort.longer()
-            elif on_grid and (status in _COARSE or _shortfall(found, rtol)):
-                harder = effort.finer()
-            if not harder or working_bytes(phases(harder), problem.states) > MAX_PROBLEM_BYTES / 4:
-                break
-            effort = harder
-    if on_grid and (reached := _shortfall(found, rtol)):
-        message = f"the finest age grid leaves a relative error of {reached:.1g}, above {rtol:.1g}"
-        warnings.warn(message, JsmjlsWarning, stacklevel=4)
-    return replaced(found, status=status)
-
-
-def _first_effort(problem: Problem) -> Effort:
-    """Skip compiling an explicit method that plainly could not finish."""
-    if problem.stationary or isinstance(problem.A, Curve):
-        return QUICK
-    rate = 2 * abs(np.diagonal(np.asarray(problem.A), axis1=1, axis2=2)).max()
-    stiff = rate * float(problem.horizon) > _LONGEST_EXPLICIT
-    return dataclasses.replace(QUICK, stiffness=Stiffness.LIKELY) if stiff else QUICK
+def checked_options(
+    problem: Any,
+    *,
+    rtol: Any = None,
+    order: Any = None,
+    tune: bool = False,
+    solver: Any = None,
+    max_steps: Any = None,
+    cells: Any = None,
+) -> Options:
+    check_call(problem, rtol)
+    if solver is not None:
+        _check_solver(solver)
+    max_steps, cells = (
+        _count(max_steps, "max_steps", 1, MAX_STEPS),
+        _count(cells, "cells", 3, MAX_CELLS),
+    )
+    return Options(rtol, check_order(order), tune, solver, max_steps, cells)
 
 
 def raise_on_failure(status: Any) -> None:
@@ -92,7 +48,27 @@ def raise_on_failure(status: Any) -> None:
         raise (InputError if status == Status.INVALID_INPUT else SolveError)(status.message)
 
 
-def _shortfall(found: Outcome, rtol: Scalar | float) -> float:
-    """The relative error if it is above the tolerance, and otherwise zero."""
-    size, error = np.abs(np.asarray(found.cost)).max(), float(found.error)
-    return error / size if math.isfinite(size) and error > rtol * size else 0.0
+def _check_solver(solver: Any) -> None:
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(
+            f"solver: expected a diffrax solver such as diffrax.Dopri8(), got {solver!r}"
+        )
+    if solver.term_structure is not diffrax.AbstractTerm:
+        raise InputError(
+            f"solver: {type(solver).__name__} needs an equation split into several terms; use an "
+            "explicit or an implicit solver, such as Dopri8 or Kvaerno5"
+        )
+
+
+def _count(value: Any, where: str, least: int, most: int) -> int | None:
+    if value is None:
+        return None
+    whole = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not whole or not least <= value <= most:
+        raise InputError(
+            f"{where}: must be a whole number from {least} to {most:,}, fixed outside any "
+            f"transformation, got {value!r}"
+        )
+    return int(value)

@@ -7,14 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from ..distributions.rules import check_order
+from ..control.laws import LAWS, choose_law, objection
+from ..control.refinement import Options
 from ..errors import InputError, Status
 from ..model.problem import Problem
 from ..numerics.arrays import is_plain_call
 from ..progress import progress
-from .attempts import check_call, raise_on_failure
+from .attempts import checked_options, raise_on_failure
+from .features import require
 from .results import Solution
-from .solve import LAWS, Design, choose_law, lower_bound, objection
+from .solve import check_stabilising_gain_is_optimal, lower_bound, solved
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -63,12 +65,14 @@ def compare(
 
     A failure of the default law raises; one of another law is listed under `skipped`.
     """
-    check_call(problem, rtol)
+    options = checked_options(problem, rtol=rtol, order=order, tune=tune)
     if not is_plain_call():
         raise InputError("problem: `compare` cannot be transformed; transform `solve` for each law")
-    design, default = Design(check_order(order), tune, rtol), choose_law(problem, None)
+    default = choose_law(problem, None)
+    require(problem, "solve", default)
+    check_stabilising_gain_is_optimal(problem)
     skipped = {law: reason for law in LAWS if (reason := objection(problem, law))}
-    solutions = _solve_all(design, problem, [law for law in LAWS if law not in skipped])
+    solutions = _solve_all(options, problem, [law for law in LAWS if law not in skipped])
     raise_on_failure(solutions[default].status)
     found: dict[str, Solution] = {}
     for law, solution in solutions.items():
@@ -76,20 +80,18 @@ def compare(
             found[law] = solution
         else:
             skipped[law] = Status(int(solution.status)).message
-    optimum = found["age"].cost if "age" in found else lower_bound(problem, rtol)
+    optimum = found["age"].cost if "age" in found else lower_bound(problem, options)
     return Comparison(found, float(optimum), skipped)
 
 
-def _solve_all(design: Design, problem: Problem, laws: list[str]) -> dict[str, Solution]:
+def _solve_all(options: Options, problem: Problem, laws: list[str]) -> dict[str, Solution]:
     """The laws that need no fit go to a second thread, since most of the wait is compilation."""
     found: dict[str, Solution] = {}
 
     def solve_each(*some: str) -> None:
         with jax.enable_x64():
             for law in filter(laws.__contains__, some):
-                start = found.get("occupancy") if law == "covariance" else None
-                usable = start is not None and start.status == Status.SUCCESS
-                found[law] = design.solve(problem, law, start if usable else None)
+                found[law] = solved(problem, law, options)
                 advance(1)
 
     with progress("Comparing laws", len(laws)) as advance, ThreadPoolExecutor(1) as pool:

@@ -3,42 +3,69 @@
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..control import laws
-from ..control.outcome import Outcome
-from ..control.pricing import needs_grid
+from ..control.pricing import price
 from ..errors import InputError, JsmjlsWarning
 from ..model.controller import Controller, as_controller
 from ..model.curves import Piecewise
 from ..model.problem import Problem
 from ..numerics.arrays import is_traced
-from ..ode.effort import Effort
-from .attempts import Tolerance, attempt, check_call, raise_on_failure
+from .attempts import checked_options, raise_on_failure
+from .features import require
 from .results import Evaluation
 
 
 def evaluate(
-    problem: Problem, controller: Any, *, rtol: float | None = None, throw: bool = True
+    problem: Problem,
+    controller: Any,
+    *,
+    rtol: float | None = None,
+    throw: bool = True,
+    solver: Any = None,
+    max_steps: int | None = None,
+    cells: int | None = None,
 ) -> Evaluation:
-    """The expected cost of `controller` on the problem's own distributions, with no fit.
+    """The expected cost of a controller on the problem's own distributions, with no fit.
 
-    `controller` is one from `solve`, or gains K for u = K x: one matrix, a stack by mode, or a
-    function of time. `rtol` and `throw` are as for `solve`. Over an infinite horizon a controller
-    that is not mean-square stable has infinite cost and the status `UNSTABLE`.
+    Parameters
+    ----------
+    problem : Problem
+        The process, the plants and the weights.
+    controller : Controller, Solution or array_like
+        One from `solve`, or gains K for u = K x: a matrix of shape (inputs, states), a stack of
+        them by mode, or a function of time. With one more column they are [K k], for u = K x + k.
+    rtol, throw, solver, max_steps, cells
+        As for `solve`.
+
+    Returns
+    -------
+    Evaluation
+        Over an infinite horizon, a controller that is not mean-square stable has infinite cost
+        and the status `UNSTABLE`.
+
+    Raises
+    ------
+    InputError
+        If the gains do not fit the problem's modes, sizes or horizon.
+    SolveError
+        If the computation fails. The message names the remedy.
+
+    Examples
+    --------
+    With u = -3 x the plant dx = (x + u) dt costs (1 + 9) / 4.
+
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> print(f"{sm.evaluate(problem, -3).cost:.6f}")
+    2.500000
     """
-    check_call(problem, rtol)
-    found = true_cost(problem, controller_for(problem, controller), rtol)
+    options = checked_options(problem, rtol=rtol, solver=solver, max_steps=max_steps, cells=cells)
+    require(problem, "evaluate")
+    found, _ = price(problem, controller_for(problem, controller), options)
     if throw:
         raise_on_failure(found.status)
-    return Evaluation(found.cost, found.error, found.status)
-
-
-def true_cost(
-    problem: Problem, controller: Controller, rtol: Tolerance, effort: Effort | None = None
-) -> Outcome:
-    on_grid = needs_grid(problem, controller)
-    return attempt(laws.price, problem, controller, rtol=rtol, on_grid=on_grid, effort=effort)
+    return Evaluation(found.cost, jnp.asarray(found.error), found.status)
 
 
 def controller_for(problem: Problem, value: Any) -> Controller:

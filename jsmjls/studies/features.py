@@ -17,8 +17,8 @@ class Feature:
 
     description: str
     is_used: Callable[[Problem], bool]
-    laws: tuple[str, ...] = ()
-    verbs: tuple[str, ...] = ()
+    laws: tuple[str, ...] = LAWS
+    verbs: tuple[str, ...] = VERBS
 
 
 def _given(name: str) -> Callable[[Problem], bool]:
@@ -41,11 +41,11 @@ FEATURES = {
     "reset": Feature("resets of the state", _given("reset")),
     "discount": Feature("discounting", _given("discount")),
     "initial_age": Feature("a stay already under way", _is_under_way),
-    "C": Feature("output feedback", _given("C")),
+    "C": Feature("output feedback", _given("C"), (), ()),
     "P0": Feature("a random start about x0", _given("P0")),
-    "detection": Feature("late or wrong detection", _given("detection")),
-    "clusters": Feature("clusters of semi-Markov modes", _has_timed_clusters),
-    "dt": Feature("discrete time", _given("dt")),
+    "detection": Feature("late or wrong detection", _given("detection"), (), ()),
+    "clusters": Feature("clusters of semi-Markov modes", _has_timed_clusters, (), ()),
+    "dt": Feature("discrete time", _given("dt"), (), ()),
 }
 
 # Pairs of features that no law or verb takes together.

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..control import laws
-from ..control.outcome import Outcome, stage
+from ..control.outcome import Outcome
+from ..control.pricing import price
+from ..control.refinement import Options
 from ..distributions.base import HoldingTime, Scalar, Times
 from ..model.controller import Controller
 from ..model.problem import Problem
+from ..numerics.arrays import compiled
 from ..ode.effort import Effort
 
 _PROBES = 200
@@ -57,9 +59,17 @@ class _Probed(HoldingTime):
         return self.base.is_valid()
 
 
-@stage
-def influence(problem: Problem, controller: Controller, rtol: Scalar, *, effort: Effort) -> Outcome:
-    """`extra` holds the times and the curve for each of the process's holding times."""
+class Influence(Outcome):
+    """For each of the process's holding times, some times and the curve there."""
+
+    times: list[Float[Array, "probes"]]
+    curves: list[Float[Array, "probes"]]
+
+
+@compiled
+def influence(
+    problem: Problem, controller: Controller, rtol: Scalar, tightening: Scalar, *, effort: Effort
+) -> Influence:
     # Crowded towards zero, where a fast loop feels the density most.
     spacing = jnp.linspace(0, 1, _PROBES + 1)[1:] ** 2
     clocks = problem.process.holding_times()
@@ -69,8 +79,8 @@ def influence(problem: Problem, controller: Controller, rtol: Scalar, *, effort:
         probes = iter(zip(times, masses, strict=True))
         process = problem.process.map_holding(lambda base: _Probed(base, *next(probes)))
         probed = problem.with_process(process)
-        found = laws.price(probed, controller, rtol, effort=effort)
+        found, _ = price(probed, controller, Options(rtol, effort=effort, tightening=tightening))
         return found.cost, found
 
     curves, found = jax.grad(cost, has_aux=True)([jnp.zeros(_PROBES) for _ in clocks])
-    return Outcome(found.cost, found.status, found.steps, found.error, extra=(times, curves))
+    return Influence(**vars(found), times=times, curves=curves)

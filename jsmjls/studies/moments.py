@@ -1,5 +1,6 @@
 """How the closed loop behaves on average, over time."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control.moments import moments as moments_stage
+from ..control.chained import needs_grid, on_true_chain
+from ..control.moments import span_of, spread
 from ..control.outcome import Code
-from ..control.pricing import needs_grid
+from ..control.refinement import settle
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
 from ..errors import InputError
 from ..model.curves import at
 from ..model.problem import Problem
-from ..numerics.arrays import as_array, compiled, is_traced, map_alike
-from .attempts import attempt, check_call, raise_on_failure
+from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
+from .attempts import checked_options, raise_on_failure
 from .evaluate import controller_for
+from .features import require
 from .results import summary
 from .solve import solve
 
@@ -27,7 +30,26 @@ _STAYS_SHOWN = 10  # of the longest mode, when the horizon is infinite
 
 
 class Moments(eqx.Module):
-    """`effort` is E[u'u]. `error` bounds the error of each quantity, relative to its peak."""
+    """How the closed loop behaves on average, as `moments` returns it.
+
+    Attributes
+    ----------
+    times : array, shape (times,)
+    probabilities : array, shape (times, modes)
+    mean : array, shape (times, states)
+    covariance : array, shape (times, states, states)
+    effort : array, shape (times,)
+        E[u'u].
+    error : float
+        A bound on the error of each quantity, relative to its peak.
+    status : Status
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=2, x0=1)
+    >>> sm.moments(problem, -1.0, [0, 1]).covariance.shape
+    (2, 1, 1)
+    """
 
     times: Float[Array, "times"]
     probabilities: Float[Array, "times modes"]
@@ -42,22 +64,68 @@ class Moments(eqx.Module):
 
 
 def moments(
-    problem: Problem, controller: Any = None, times: Any = None, *, rtol: float | None = None
+    problem: Problem,
+    controller: Any = None,
+    times: Any = None,
+    *,
+    rtol: float | None = None,
+    solver: Any = None,
+    max_steps: int | None = None,
+    cells: int | None = None,
 ) -> Moments:
-    """Mode probabilities, the state's mean and covariance, and the control effort at `times`.
+    """Mode probabilities, the state's mean and covariance, and the control effort over time.
 
-    The default controller is that of `solve(problem)`. The default times cover the horizon or, if
-    that is infinite, ten of the longest mean stays. `rtol` defaults to 1e-3 on an age grid.
+    Parameters
+    ----------
+    problem : Problem
+        The process, the plants and the start. The weights and the discount play no part.
+    controller : Controller, Solution or array_like, optional
+        As for `evaluate`. The default is that of `solve(problem)`.
+    times : array_like, shape (times,), optional
+        By default they cover the horizon or, if that is infinite, ten of the longest mean stays.
+    rtol : float, optional
+        Relative to each quantity's peak: by default 1e-7 on an exact chain and 1e-3 on an age grid.
+    solver, max_steps, cells
+        As for `solve`.
+
+    Returns
+    -------
+    Moments
+
+    Raises
+    ------
+    InputError
+        If a time is outside the horizon, or the gains do not fit the problem.
+    SolveError
+        If the computation fails. The message names the remedy.
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=2, x0=1)
+    >>> print(f"{sm.moments(problem, -1.0, [0, 1]).mean[1, 0]:.6f} {np.exp(-1):.6f}")
+    0.367879 0.367879
     """
-    check_call(problem, rtol)
+    options = checked_options(problem, rtol=rtol, solver=solver, max_steps=max_steps, cells=cells)
+    require(problem, "moments")
     controller = controller_for(problem, solve(problem) if controller is None else controller)
     times = _default_times(problem) if times is None else _checked(times, problem)
     on_grid = needs_grid(problem, controller)
-    rtol = _GRID_RTOL if rtol is None and on_grid else rtol
-    found = attempt(moments_stage, problem, controller, times, rtol=rtol, on_grid=on_grid)
+    if on_grid and rtol is None:
+        options = dataclasses.replace(options, rtol=_GRID_RTOL)
+    over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
+    found, _ = settle(
+        spread,
+        over_span,
+        lambda effort: on_true_chain(over_span, controller, effort, extended=True),
+        controller.gains,
+        controller.ages,
+        times,
+        options=options,
+        on_grid=on_grid,
+    )
     raise_on_failure(found.status)
-    probabilities, mean, covariance, effort = found.extra
-    return Moments(times, probabilities, mean, covariance, effort, found.error, found.status)
+    parts = found.probabilities, found.mean, found.covariance, found.effort
+    return Moments(times, *parts, jnp.asarray(found.error), found.status)
 
 
 @compiled

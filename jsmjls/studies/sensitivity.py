@@ -5,26 +5,28 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..control.outcome import Outcome, stage
-from ..control.pricing import is_exact
+from ..control.laws import LAWS, choose_law
+from ..control.laws.occupancy import with_orders
+from ..control.refinement import Options, refine
 from ..distributions.base import Scalar
-from ..distributions.rules import check_order
 from ..errors import InputError, SolveError, Status
-from ..model.checks import WEIGHTS
+from ..model.controller import Controller
+from ..model.fields import WEIGHTS
 from ..model.paths import parameters, replace
 from ..model.problem import Problem
 from ..model.slots import holding_paths
-from ..numerics.arrays import is_plain_call
+from ..numerics.arrays import compiled, is_plain_call
 from ..ode.effort import Effort
-from .attempts import attempt, check_call, raise_on_failure
+from .attempts import checked_options, raise_on_failure
+from .evaluate import controller_for
+from .features import require
 from .influence import influence
-from .solve import Design, choose_law
+from .slopes import Sloped, is_priced_on_grid, true_cost, with_gradient
+from .solve import solved
 
 Curve = tuple[Float[np.ndarray, "times"], Float[np.ndarray, "times"]]
 
@@ -87,52 +89,103 @@ class Sensitivity:
 
 
 def sensitivity(
-    problem: Problem, *, law: str | None = None, order: int | None = None, rtol: float | None = None
+    problem: Problem,
+    *,
+    law: str | None = None,
+    order: int | None = None,
+    rtol: float | None = None,
+    controller: Any = None,
 ) -> Sensitivity:
-    """The gradient of `solve(problem, law=law).cost` with respect to every parameter."""
-    check_call(problem, rtol)
+    """The gradient of the cost with respect to every parameter, from one reverse pass.
+
+    Parameters
+    ----------
+    problem : Problem
+        The point at which to differentiate.
+    law, order, rtol
+        As for `solve`. The controller is redesigned by this law as each parameter moves.
+    controller : Controller, Solution or array_like, optional
+        Hold these gains fixed instead, and differentiate `evaluate`.
+
+    Returns
+    -------
+    Sensitivity
+
+    Raises
+    ------
+    InputError
+        If both a law and a controller are given, or under a transformation.
+    SolveError
+        If the cost is infinite, or has no finite derivative.
+
+    Examples
+    --------
+    With u = -3 x the plant dx = (x + u) dt costs (Q + 9 R) / 4.
+
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> print(sm.sensitivity(problem, controller=-3).gradient["modes.0.R"].round(6))
+    [[2.25]]
+    """
+    options = checked_options(problem, rtol=rtol, order=order)
     if not is_plain_call():
         raise InputError("problem: `sensitivity` cannot be transformed; use jax.grad of `solve`")
+    if controller is not None and (law is not None or order is not None):
+        raise InputError("controller: its gains are held fixed, so leave out `law` and `order`")
     law = choose_law(problem, law)
-    values: dict[str, Any] = parameters(problem)
-    design = Design(check_order(order), rtol=rtol)
-    if law in ("occupancy", "covariance") and not problem.stationary:
-        problem = design.with_orders(problem)
-    static: Any = {"law": law, "order": design.order, "paths": tuple(values)}
-    on_grid = not is_exact(problem, by_age=law == "age")
-    found = attempt(_gradient, problem, rtol=rtol, on_grid=on_grid, **static)
+    require(problem, *(("solve", law) if controller is None else ("evaluate",)))
+    values = {path: np.asarray(value) for path, value in parameters(problem).items()}
+    if controller is not None:
+        controller = controller_for(problem, controller)
+    elif LAWS[law].uses_fits and not problem.stationary:
+        problem = with_orders(problem, options)
+
+    def attempt(now: Options, effort: Effort) -> Sloped:
+        static = {"effort": effort, "law": law, "order": now.order, "paths": tuple(values)}
+        return _gradient(problem, controller, now.rtol, now.tightening, **static)
+
+    found, _ = refine(attempt, problem, options, is_priced_on_grid(problem, controller, law))
     raise_on_failure(found.status)
     if found.status == Status.UNSTABLE:
         raise SolveError(f"there is no gradient: {Status.UNSTABLE.message}")
-    values = {path: np.asarray(value) for path, value in values.items()}
-    pieces = np.split(np.asarray(found.extra), np.cumsum([v.size for v in values.values()])[:-1])
-    gradient = {
-        path: piece.reshape(values[path].shape) for path, piece in zip(values, pieces, strict=True)
-    }
+    gradient = {path: np.asarray(found.gradient[path]) for path in values}
     if lost := [path for path, slope in gradient.items() if not np.isfinite(slope).all()]:
         raise SolveError(f"{lost[0]}: the cost has no finite derivative here")
-    curves = functools.partial(_density_curves, problem, design, law)
+    curves = functools.partial(_density_curves, problem, controller, law, options)
     return Sensitivity(float(found.cost), values, gradient, curves)
 
 
-@stage
+@compiled
 def _gradient(
-    problem: Problem, rtol: Scalar, *, effort: Effort, law: str, order: int | None, paths: tuple
-) -> Outcome:
-    def cost(values: dict[str, Any]) -> tuple[Scalar, Outcome]:
-        found = Design(order, rtol=rtol, effort=effort).solve(replace(problem, values), law)
-        return found.cost, Outcome(found.cost, found.status, found.stats["steps"], found.cost_error)
+    problem: Problem,
+    controller: Controller | None,
+    rtol: Scalar | None,
+    tightening: Scalar,
+    *,
+    effort: Effort,
+    law: str,
+    order: int | None,
+    paths: tuple[str, ...],
+) -> Sloped:
+    options, known = Options(rtol, order, effort=effort, tightening=tightening), parameters(problem)
+    return with_gradient(
+        lambda values: true_cost(replace(problem, values), controller, law, options),
+        {path: known[path] for path in paths},
+    )
 
-    known = parameters(problem)
-    slopes, found = jax.grad(cost, has_aux=True)({path: known[path] for path in paths})
-    flat = jnp.concatenate([slopes[path].ravel() for path in paths])
-    return eqx.tree_at(lambda found: found.extra, found, flat, is_leaf=lambda leaf: leaf is None)
 
-
-def _density_curves(problem: Problem, design: Design, law: str) -> dict[str, Curve]:
+def _density_curves(
+    problem: Problem, controller: Controller | None, law: str, options: Options
+) -> dict[str, Curve]:
     if not (paths := holding_paths(problem)):
         return {}
-    controller = design.solve(problem, law).controller
-    found = attempt(influence, problem, controller, rtol=_CURVE_RTOL, on_grid=True)
+    gains = solved(problem, law, options).controller if controller is None else controller
+    found, _ = refine(
+        lambda now, effort: influence(problem, gains, now.rtol, now.tightening, effort=effort),
+        problem,
+        Options(_CURVE_RTOL),
+        on_grid=True,
+    )
     raise_on_failure(found.status)
-    return dict(zip(paths, zip(*jax.device_get(found.extra), strict=True), strict=True))
+    return dict(
+        zip(paths, zip(*jax.device_get((found.times, found.curves)), strict=True), strict=True)
+    )

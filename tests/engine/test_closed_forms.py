@@ -106,7 +106,9 @@ def test_one_mode_agrees_with_scipy(states):
 def test_identical_modes_under_any_process_give_the_ordinary_solution():
     process = sm.SemiMarkov([[0, 1], [1, 0]], [sm.Weibull(0.5, 1), sm.LogNormal(0, 1)])
     carex = {"A": [[0, 1], [0, 0]], "B": [0, 1], "Q": np.diag([1, 2]), "horizon": math.inf}
-    np.testing.assert_allclose(costate(pendulum(process, **carex)), [[2, 1], [1, 2]], rtol=1e-6)
+    np.testing.assert_allclose(
+        costate(pendulum(process, **carex, S=0)), [[2, 1], [1, 2]], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("law", ["occupancy", "covariance", "age"])

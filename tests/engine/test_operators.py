@@ -9,11 +9,11 @@ from references import dense_generator
 import jsmjls as sm
 from jsmjls.chains.chain import Chain
 from jsmjls.chains.phases import phase_chain
-from jsmjls.lyapunov.operators import costate_operator, covariance_operator
+from jsmjls.lyapunov.operator import Lyapunov
 from jsmjls.lyapunov.resolvent import eliminates, resolvent
 from jsmjls.numerics.arrays import compiled
 from jsmjls.numerics.linalg import inverse, spectral_abscissa
-from jsmjls.ode import rodas
+from jsmjls.ode import rodas5p as rodas
 
 MODES, CELLS, NODES, BRANCHES = 3, 2, 2, 2
 
@@ -27,7 +27,7 @@ def random_system(states):
         arrive=rng.uniform(size=shape),
         exits=rng.uniform(size=(*shape, BRANCHES)),
         routes=rng.uniform(size=(MODES, BRANCHES, MODES)) / 2,
-        initial=np.ones(MODES),
+        initial=np.ones(shape),
     )
     loops = rng.normal(size=(*shape, states, states)) / states
     values = rng.normal(size=(*shape, states, states))
@@ -46,9 +46,9 @@ def test_operators_and_resolvents_equal_the_kronecker_matrix(states):
 
     @compiled
     def structured(chain, loops, values):
-        solve = resolvent(chain, loops, jnp.asarray(0.7))
-        applied = [apply(chain, loops, values) for apply in (costate_operator, covariance_operator)]
-        return *applied, solve(values), solve.T(values)
+        operator = Lyapunov(chain, loops)
+        solve = resolvent(operator, jnp.asarray(0.7))
+        return operator(values), operator.T(values), solve(values), solve.T(values)
 
     shifted, flat = 0.7 * np.eye(len(lifted)) - lifted, values.ravel()
     explicit = (

@@ -9,9 +9,7 @@ import pytest
 import scipy.stats
 
 import jsmjls as sm
-from jsmjls.control import laws
 from jsmjls.model.paths import replace
-from jsmjls.ode.effort import QUICK
 
 SWAP = [[0, 1], [1, 0]]
 
@@ -182,7 +180,7 @@ def test_memory_grows_with_phases_times_states_squared():
         process = sm.SemiMarkov(SWAP, [sm.Erlang(6, 6.0)] * 2)
         A, B = np.eye(states), np.ones((states, 1))
         problem = sm.Problem(process, A=A, B=B, Q=1, R=1, horizon=1, x0=np.ones(states))
-        program = jax.make_jaxpr(lambda problem: laws.occupancy(problem, 1e-7, effort=QUICK))
+        program = jax.make_jaxpr(lambda problem: sm.solve(problem, law="occupancy").cost)
         return largest_array(program(problem).jaxpr)
 
     def largest_array(jaxpr):

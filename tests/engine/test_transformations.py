@@ -18,7 +18,7 @@ POINT = np.array([0.8, 0.4, 1.0, 0.7, 0.5, 0.2, 1.1, 3.0, 0.3, 2.2, 0.9, 0.7])
 def built_inside(parameters, stays, stationary=False):
     A, B, Q, R, S, W, x0, horizon, jump, *holding = parameters
     process = sm.SemiMarkov([[0, jump, 1 - jump], [1, 0, 0], [1, 0, 0]], stays(*holding))
-    horizon = math.inf if stationary else horizon
+    horizon, S = (math.inf, 0) if stationary else (horizon, S)
     return sm.Problem(
         process, A=[-0.5, A, 0.1], B=[1, B, 1], Q=Q, R=R, S=S, W=W, horizon=horizon, x0=x0
     )

@@ -5,7 +5,6 @@ import math
 import time
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,22 +12,21 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ...chains.survey import NODES
-from ...control.outcome import Outcome, stage
-from ...control.pricing import is_exact, needs_grid
+from ...control.laws import LAWS
+from ...control.laws.occupancy import fitted_process, with_orders
+from ...control.outcome import Outcome
+from ...control.refinement import Options, first_effort, refine
 from ...distributions.base import HoldingTime, Scalar
 from ...errors import Status
 from ...model.checks import working_bytes
 from ...model.controller import Controller
 from ...model.paths import replace, value_at
 from ...model.problem import Problem
-from ...model.process import Process
 from ...model.slots import holding_paths
 from ...numerics.arrays import compiled
 from ...ode.effort import QUICK, Effort
-from ...ode.stepping import RECORD_NODES
-from ..attempts import EXACT_RTOL, GRID_RTOL, attempt
-from ..evaluate import true_cost
-from ..solve import Design
+from ...ode.plan import RECORD_NODES
+from ..slopes import Sloped, is_priced_on_grid, true_cost, with_gradient
 from .points import Columns
 
 Rows = Float[np.ndarray, "points columns"]  # cost, error, status, and then the gradient
@@ -66,12 +64,18 @@ class Job:
     def of(cls, problem: Problem, paths: tuple[str, ...], law: str, **options: Any) -> "Job":
         """Fit once the stays that no path moves. The others keep the order of their first fit."""
         fits: Fits = ()
-        uses_fits = law in ("occupancy", "covariance") and not problem.stationary
+        uses_fits = (
+            options.get("controller") is None and LAWS[law].uses_fits and not problem.stationary
+        )
         if uses_fits and not problem.process.most_phases:
-            design = Design(options["order"])
-            problem = design.with_orders(problem)
+            fitting = Options(order=options["order"])
+            problem = with_orders(problem, fitting)
             moving = [*paths, *dict(options["slopes"])]
-            fitted = zip(holding_paths(problem), design.model(problem).holding_times(), strict=True)
+            fitted = zip(
+                holding_paths(problem),
+                fitted_process(problem, fitting).holding_times(),
+                strict=True,
+            )
             fits = tuple(
                 None if any(path.startswith(f"{stay}.") for path in moving) else fit
                 for stay, fit in fitted
@@ -80,9 +84,11 @@ class Job:
 
     @property
     def on_grid(self) -> bool:
-        if self.controller is not None:
-            return needs_grid(self.problem, self.controller)
-        return not is_exact(self.problem, by_age=self.law == "age")
+        return is_priced_on_grid(self.problem, self.controller, self.law)
+
+    @property
+    def options(self) -> Options:
+        return Options(self.rtol, self.order, fits=self.fits)
 
     @property
     def point_bytes(self) -> int:
@@ -107,8 +113,7 @@ class Job:
         began = time.perf_counter()
         rows = self._together(columns, count)
         cost, error, status = rows[:, :3].T
-        rtol = self.rtol or (GRID_RTOL if self.on_grid else EXACT_RTOL)
-        coarse = self.on_grid & (error > rtol * abs(cost))
+        coarse = error > self.options.tolerance(self.on_grid) * abs(cost)
         for index in np.flatnonzero(np.isin(status, _WORTH_ANOTHER_TRY) | coarse):
             rows[index] = self._alone({path: column[index] for path, column in columns.items()})
         return rows, time.perf_counter() - began
@@ -126,72 +131,62 @@ class Job:
         dealt = np.arange(CHUNK * len(devices)).reshape(CHUNK, -1).T
         values = {path: column[np.minimum(dealt, count - 1)] for path, column in columns.items()}
         inputs = self.problem, self.fits, values, (dealt < count).sum(axis=1), self.rtol
-        rows = chunk(*inputs, self.controller, devices=devices, batch=self.batch, **self._static())
+        static = self._static(first_effort(self.problem, self.options, eager=True))
+        rows = chunk(*inputs, self.controller, devices=devices, batch=self.batch, **static)
         return np.array(rows).swapaxes(0, 1).reshape(dealt.size, -1)[:count]
 
     def _alone(self, point: dict[str, Any]) -> Float[np.ndarray, "columns"]:
         """As a plain call would: with more steps, an implicit method, or a finer grid."""
-        if not self.slopes and self.controller is None:
-            design = _Prefitted(self.order, rtol=self.rtol, fits=self.fits)
-            solution = design.solve(replace(self.problem, point), self.law)
-            return np.array([solution.cost, solution.cost_error, solution.status])
-        inputs = replace(self.problem, point), self.fits, self.controller, point
-        found = attempt(_refined, *inputs, rtol=self.rtol, on_grid=self.on_grid, **self._static())
-        return np.array([found.cost, found.error, found.status, *np.asarray(found.extra)])
+        problem = replace(self.problem, point)
+        if not self.slopes:
+            return np.asarray(_row(true_cost(problem, self.controller, self.law, self.options), ()))
 
-    def _static(self) -> dict[str, Any]:
-        return {"law": self.law, "order": self.order, "slopes": self.slopes}
+        def attempt(now: Options, effort: Effort) -> Sloped:
+            inputs = problem, self.fits, self.controller, point, self.rtol, now.tightening
+            return _point(*inputs, **self._static(effort))
 
+        return np.asarray(
+            _row(refine(attempt, problem, self.options, self.on_grid)[0], self.slopes)
+        )
 
-@dataclasses.dataclass(frozen=True)
-class _Prefitted(Design):
-    """Takes the fit of each holding time from `fits`, where there is one."""
-
-    fits: Fits = ()
-
-    def model(self, problem: Problem) -> Process:
-        fits = iter(self.fits)
-        process = problem.process.map_holding(lambda holding: next(fits, None) or holding)
-        return super().model(eqx.tree_at(lambda problem: problem.process, problem, process))
+    def _static(self, effort: Effort) -> dict[str, Any]:
+        return {"effort": effort, "law": self.law, "order": self.order, "slopes": self.slopes}
 
 
+@compiled
 def _point(
     problem: Problem,
     fits: Fits,
     controller: Controller | None,
     point: dict[str, Array],
     rtol: Scalar | None,
+    tightening: Scalar | float,
     *,
     effort: Effort,
     law: str,
     order: int | None,
     slopes: tuple,
-) -> Outcome:
-    """One point, with its gradient laid out flat in `extra`."""
+) -> Sloped:
+    options = Options(rtol, order, effort=effort, tightening=tightening, fits=fits)
 
-    def cost(steps: dict[str, Array]) -> tuple[Scalar, Outcome]:
+    def cost(steps: dict[str, Array]) -> Outcome:
         moved = replace(
             problem, {path: value + steps.get(path, 0) for path, value in point.items()}
         )
         for path in steps:
             if path not in point:
                 moved = replace(moved, {path: value_at(moved, path) + steps[path]})
-        if controller is not None:
-            priced = true_cost(moved, controller, rtol, effort)
-            return priced.cost, Outcome(priced.cost, priced.status, priced.steps, priced.error)
-        found = _Prefitted(order, rtol=rtol, effort=effort, fits=fits).solve(moved, law)
-        return found.cost, Outcome(found.cost, found.status, found.stats["steps"], found.cost_error)
+        return true_cost(moved, controller, law, options)
 
-    if not slopes:
-        return dataclasses.replace(cost({})[1], extra=jnp.zeros(0))
     endless = {"horizon"} if problem.stationary else set()
-    steps = {path: jnp.zeros(shape) for path, shape in slopes if path not in endless}
-    gradient, found = jax.grad(cost, has_aux=True)(steps)
-    flat = jnp.concatenate([jnp.ravel(gradient.get(path, jnp.nan)) for path, _ in slopes])
-    return dataclasses.replace(found, extra=jnp.where(jnp.isfinite(found.cost), flat, jnp.nan))
+    return with_gradient(
+        cost, {path: jnp.zeros(shape) for path, shape in slopes if path not in endless}
+    )
 
 
-_refined = stage(_point)
+def _row(found: Any, slopes: tuple) -> Float[Array, "columns"]:
+    gradient = [jnp.ravel(found.gradient.get(path, jnp.nan)) for path, _ in slopes]
+    return jnp.hstack([found.cost, found.error, found.status, *gradient])
 
 
 @compiled
@@ -215,8 +210,9 @@ def chunk(
 
         def row(index: Array) -> Array:
             point = {path: column[0, index] for path, column in values.items()}
-            found = _point(problem, fits, controller, point, rtol, effort=QUICK, **static)
-            return jnp.hstack([found.cost, found.error, found.status, found.extra])
+            return _row(
+                _point(problem, fits, controller, point, rtol, 1.0, **static), static["slopes"]
+            )
 
         def fill(number: Array, rows: Array) -> Array:
             first = number * batch

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray
 
+from ...control.laws import choose_law
 from ...distributions.rules import check_order, numbers
 from ...errors import InputError, Status
 from ...limits import MAX_PROBLEM_BYTES, check_limit
@@ -22,7 +23,6 @@ from ...progress import progress
 from ..attempts import check_call
 from ..evaluate import controller_for
 from ..features import require
-from ..solve import choose_law
 from .files import FORMAT, Journal, check_table_path, write_table
 from .fingerprint import fingerprint
 from .job import Job, Rows

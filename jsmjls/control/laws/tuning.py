@@ -9,22 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control import finite, laws
-from ..control.policies import Given
-from ..control.pricing import finest_chain, gridded
-from ..distributions.base import Scalar
-from ..distributions.certificate import certify
-from ..distributions.phase_type import MatrixExponential
-from ..errors import JsmjlsWarning, Status
-from ..fitting.adam_bfgs import descend
-from ..fitting.movable import Movable
-from ..model.controller import Controller
-from ..model.problem import Problem
-from ..model.process import Process
-from ..numerics.arrays import compiled, is_traced, map_alike
-from ..numerics.opaque import without_derivative
-from ..ode.effort import TRACED
-from ..progress import progress
+from ...chains.phases import phase_chain
+from ...distributions.base import Scalar
+from ...distributions.certificate import certify
+from ...distributions.phase_type import MatrixExponential
+from ...errors import JsmjlsWarning, Status
+from ...fitting.adam_bfgs import descend
+from ...fitting.movable import Movable
+from ...model.problem import Problem
+from ...model.process import Process
+from ...numerics.arrays import compiled, is_traced, map_alike, replaced, select
+from ...numerics.opaque import without_derivative
+from ...ode.effort import TRACED
+from ...progress import progress
+from ..chained import Chained, on_true_chain
+from ..outcome import Designed, first_failure
+from ..passes import Stage
+from ..pricing import cost_of_gains
 
 _PREDICTION = 3  # so an error of 1 percent in the prediction weighs as much as 0.03 in the cost
 _ANCHOR = 1e-4  # keeps what the cost does not feel where the density's own fit put it
@@ -33,7 +34,7 @@ _TOLERANCE = 1e-5  # of the integrations that steer the descent
 _EFFORT = dataclasses.replace(TRACED, cells=14)
 
 
-def tuned_process(problem: Problem, fitted: Process) -> Process:
+def tuned_process(problem: Problem, fitted: Process, law: Stage[Designed]) -> Process:
     """`fitted`, from `markovianize`, with its fits moved by gradient descent.
 
     The orders stay, each density stays certified, and the true cost of the occupancy law does not
@@ -44,7 +45,8 @@ def tuned_process(problem: Problem, fitted: Process) -> Process:
     holdings = problem.process.holding_times()
     indices = tuple(i for i, holding in enumerate(holdings) if holding.phase_count is None)
     with progress("Tuning the fits"):
-        tuned, started = _tune(gridded(problem, None, _EFFORT), fitted, indices=indices)
+        on_grid = on_true_chain(problem, None, _EFFORT).fine
+        tuned, started = _tune(on_grid, fitted, indices=indices, law=law)
         if is_traced(tuned):
             return tuned
         jax.block_until_ready(tuned)
@@ -56,7 +58,9 @@ def tuned_process(problem: Problem, fitted: Process) -> Process:
 
 
 @compiled
-def _tune(problem: Problem, fitted: Process, *, indices: tuple[int, ...]) -> tuple[Process, Array]:
+def _tune(
+    problem: Chained, fitted: Process, *, indices: tuple[int, ...], law: Stage[Designed]
+) -> tuple[Process, Array]:
     """For a problem on age grids: the tuned process, and whether the untuned one had a cost."""
     holdings: list[Any] = fitted.holding_times()
     fits = [holdings[index] for index in indices]
@@ -69,7 +73,7 @@ def _tune(problem: Problem, fitted: Process, *, indices: tuple[int, ...]) -> tup
         for row, (index, fit) in enumerate(zip(indices, fits, strict=True)):
             n = fit.phase_count
             new = MatrixExponential.unchecked(generators[row, :n, :n], starts[row, :n])
-            moved[index] = _either(movable.recognised[row], new, fit)
+            moved[index] = select(movable.recognised[row], new, fit)
         replacements = iter(moved)
         return fitted.map_holding(lambda _: next(replacements))
 
@@ -79,7 +83,7 @@ def _tune(problem: Problem, fitted: Process, *, indices: tuple[int, ...]) -> tup
         model = jax.tree.map(
             lambda new, old: new + at_origin * jax.lax.stop_gradient(old - new), model, fitted
         )
-        cost, predicted = _costs(problem, model)
+        cost, predicted = _costs(problem, model, law)
         untuned = jnp.where(at_origin, cost, last[0])
         value = jnp.log(cost) + _PREDICTION * jnp.log(predicted / cost) ** 2
         return value + _ANCHOR * position @ position, (untuned, cost, model)
@@ -93,18 +97,18 @@ def _tune(problem: Problem, fitted: Process, *, indices: tuple[int, ...]) -> tup
         tolerance=1e-5,
         rival=np.inf,
     ).extra
-    return _either(cost <= untuned, model, fitted), jnp.isfinite(untuned)
+    return select(cost <= untuned, model, fitted), jnp.isfinite(untuned)
 
 
-def _costs(problem: Problem, model: Process) -> Float[Array, "2"]:
-    """The true cost of the occupancy law designed on `model`, and the model's prediction of it."""
-    tolerance = jnp.asarray(_TOLERANCE)
-    designed = laws.occupancy(problem.with_process(model), tolerance, effort=_EFFORT)
-    policy = Given.of(Controller(designed.gains, None, ()), None)
-    priced = finite.given(problem, finest_chain(problem), policy, tolerance, _EFFORT)
-    costs = jnp.stack([priced.cost, designed.cost])
-    return jnp.where(priced.status == Status.SUCCESS, costs, jnp.nan)
-
-
-def _either(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+def _costs(problem: Chained, model: Process, law: Stage[Designed]) -> Float[Array, "2"]:
+    """The true cost of the law designed on `model`, and the model's prediction of it."""
+    tolerance = jnp.asarray(_TOLERANCE / 2)
+    designed = law(
+        replaced(problem, chain=phase_chain(model), ages=None), tolerance, effort=_EFFORT
+    )
+    assert designed.gains is not None
+    priced = cost_of_gains(problem, designed.gains, None, tolerance, effort=_EFFORT)
+    sound = jax.lax.stop_gradient(model).is_valid() & (
+        first_failure(designed.status, priced.status) == Status.SUCCESS
+    )
+    return jnp.where(sound, jnp.stack([priced.cost, designed.cost]), jnp.nan)

@@ -1,6 +1,13 @@
-"""The coefficients of Rodas5P (G. Steinebach, BIT Numerical Mathematics 63, 2023)."""
+"""Rodas5P, a Rosenbrock method (G. Steinebach, BIT Numerical Mathematics 63, 2023)."""
 
+from typing import Any, ClassVar
+
+import jax
 import numpy as np
+
+from ..distributions.base import Scalar
+from .equation import Equation, State
+from .stages import ChainSolver, Polynomial, Step, Weights, combine, run_stages, square
 
 # fmt: off
 GAMMA = 0.21193756319429014
@@ -40,3 +47,32 @@ DENSE = np.array([
      -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
 ])
 # fmt: on
+SOLUTION = np.append(A[-1], 1.0)
+
+
+class _Interpolation(Polynomial):
+    def weights(self, x: Any) -> Weights:
+        return x * (SOLUTION + (1 - x) * (DENSE[0] + x * (DENSE[1] + x * DENSE[2])))
+
+
+class Rodas5P(ChainSolver):
+    """L-stable, for stiff problems with so few states that the Jacobian's inverse is direct.
+
+    It uses the equation's own factors, where diffrax's implicit solvers would factorise the dense
+    Jacobian of the whole state.
+    """
+
+    interpolation_cls: ClassVar = _Interpolation
+
+    def advance(self, equation: Equation, s0: Scalar, s1: Scalar, y: State, state: Any) -> Step:
+        h = s1 - s0
+        solve = equation.jacobian(equation.time(s0), y).inverse(1 / (GAMMA * h), y)
+        _, drift = jax.jvp(lambda s: equation.vf(s, y), (s0,), (h,))
+
+        def stage(moves: list, c: Scalar, d: Scalar, to_value: Weights, to_right: Weights) -> State:
+            slope = equation.vf(s0 + c * h, combine(y, 1.0, to_value, moves))
+            right = jax.tree.map(lambda slope, drift: slope + d * drift, slope, drift)
+            return solve(combine(right, 1 / h, to_right, moves), self.differentiable)
+
+        moves = run_stages(stage, [], (TIMES, DRIFTS, square(A), square(C)), like=y)
+        return combine(y, 1.0, SOLUTION, moves), moves[-1], moves, ()

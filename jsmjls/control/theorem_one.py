@@ -14,22 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..chains.chain import Chain
 from ..distributions.base import Scalar
 from ..errors import Status
-from ..lyapunov.operators import Plant
 from ..lyapunov.resolvent import resolvent
-from ..model.curves import Piecewise, lobatto
-from ..model.problem import Problem
+from ..model.curves import Piecewise, Varying, lobatto
 from ..numerics.linalg import diagonal, inverse, product, spectral_radius
 from ..ode.effort import Effort
 from ..ode.integrate import integrate
-from ..ode.stepping import RECORD_NODES
+from ..ode.plan import RECORD_NODES
 from . import stationary
-from .descent import Assessment, descend
+from .chained import Chained
 from .equations import Covariance
-from .finite import backward_pass
-from .outcome import Outcome, first_failure
+from .finite import at_start, backward_pass
+from .lbfgs import Assessment, descend
+from .outcome import Designed, first_failure
 from .policies import Given, Observed
 
 Table = Float[Array, "times modes inputs states"]  # one time only, over an infinite horizon
@@ -41,6 +39,10 @@ _RAREST = 1e-11  # a smaller share of X, in a mode or after decay, leaves the ga
 _SURPRISE = 1e-5  # the share of the cost that is given to starting along each axis instead
 
 
+class StationaryPoint(Designed):
+    residual: Scalar = eqx.field(kw_only=True)
+
+
 class _Notes(eqx.Module):
     """What one round measures, to set the penalties of the next."""
 
@@ -49,10 +51,11 @@ class _Notes(eqx.Module):
 
 
 def finite(
-    problem: Problem, chain: Chain, start: Piecewise, tolerance: Scalar, effort: Effort
-) -> Outcome:
+    problem: Chained, start: Piecewise, tolerance: Scalar, effort: Effort
+) -> StationaryPoint:
     """Gains as piecewise polynomials in time, improved from `start`."""
-    plant, moment = Plant.of(problem), problem.second_moment()
+    plant, moment = problem.plant, problem.second_moment
+    chain = problem.chain.discounted(problem.discount)
     rate = 2 * spectral_radius(plant.at(0.0).closed_loop(start(0.0)[:, None, None]), 5).max()
     knots = _knots(start.knots, rate, problem.horizon)
     fractions, widths = lobatto(RECORD_NODES), jnp.diff(knots)[:, None]
@@ -66,16 +69,17 @@ def finite(
 
     def assess(anchor: Assessment, tie: Scalar, gains: Table) -> Assessment:
         policy, surprise = Given(curve(gains)), jnp.diag(anchor.notes.surprise)
-        backward = backward_pass(problem, chain, policy, Observed(), tolerance, effort)
-        equation = Covariance(chain, plant, policy, 1e-4, _RAREST * jnp.trace(moment))
-        forward = integrate(
-            equation, equation.start(moment + surprise), problem.horizon, tolerance, effort
-        )
-        greedy, X = (jax.vmap(table)(times) for table in (backward.gains, forward.table))
+        backward = backward_pass(problem, policy, Observed(), tolerance / 2, effort)
+        least = _RAREST * jnp.trace(moment)
+        equation = Covariance(chain, plant, policy, moment + surprise, least, 1e-4)
+        forward = integrate(equation, problem.horizon, tolerance, effort)
+        greedy, X = (jax.vmap(table)(times) for table in (backward.table, forward.table))
         status = first_failure(backward.status, forward.status)
-        cost, values = backward.cost + (surprise * backward.extra).sum(), diagonal(backward.extra)
+        expected = at_start(chain, backward.end, moment, tolerance)[0]
+        mean = jnp.tensordot(chain.initial, backward.end.matrices, 3)
+        cost, values = expected + (surprise * mean).sum(), diagonal(mean)
         found = _assessment(problem, R, anchor, tie, gains, cost, status, greedy, X)
-        fair = _SURPRISE * backward.cost / (values + 1e-9 * values.sum() + 1e-290)
+        fair = _SURPRISE * expected / (values + 1e-9 * values.sum() + 1e-290)
         return eqx.tree_at(lambda found: found.notes.surprise, found, fair)
 
     def round_(best: Assessment, tie: Scalar) -> tuple[Assessment, Array]:
@@ -85,28 +89,29 @@ def finite(
     best, passes = jax.lax.scan(round_, _blank(problem, jax.vmap(start)(times)), jnp.asarray(_TIES))
     # Padded to the size of the start, the gains are priced by the same compiled program.
     gains = curve(best.gains).padded(len(start.values))
-    error = tolerance * abs(best.cost)
-    return Outcome(best.cost, best.status, passes.sum(), error, gains, None, best.residual)
+    return _result(best, best.status, passes.sum(), gains)
 
 
-def constant(problem: Problem, chain: Chain, start: Array, tolerance: Scalar) -> Outcome:
+def constant(problem: Chained, start: Array, tolerance: Scalar) -> StationaryPoint:
     """The best constant gains over an infinite horizon.
 
     If `start` is not stable, a discount makes it so, and then falls to zero as the gains improve.
     """
-    plant = Plant.of(problem).at(0.0)
-    source = stationary.source_of(problem, chain, plant)
+    chain, plant = stationary.quadratic_part(problem)
+    at_zero, on_the_way = stationary.weights_of(problem, stationary.is_driven(plant, start))
+    source = at_zero[..., None, None] * problem.second_moment[None, None, None]
+    source += 0 if plant.W is None else on_the_way[..., None, None] * plant.W
     size = abs(jnp.trace(source.sum((0, 1, 2)))) + 1e-100
-    everywhere = size * chain.entry[..., None, None] * np.eye(problem.states)[None, None, None]
+    everywhere = size * chain.entry[..., None, None] * np.eye(start.shape[-1])[None, None, None]
     blank = _blank(problem, jnp.nan_to_num(start)[None])
     rate = 2 * spectral_radius(plant.closed_loop(blank.gains[0, :, None, None]), 5).max() + 1e-100
 
     def assess(anchor: Assessment, tie: Scalar, discount: Scalar, gains: Table) -> Assessment:
         shaped = gains[0, :, None, None]
-        costate, status = stationary.discounted_costate(problem, chain, plant, shaped, discount)
+        costate, _, status = stationary.costate_of(problem, shaped, discount)
         # Stability concerns every state, so all of them are excited until it is reached.
         excited = source + (discount > 0) * everywhere
-        X = resolvent(chain, plant.closed_loop(shaped), discount).T(excited)[None]
+        X = resolvent(plant.lyapunov(chain, shaped).T, discount)(excited)[None]
         R, cost, greedy = plant.R[None, :, 0, 0], (excited * costate).sum(), plant.greedy(costate)
         return _assessment(problem, R, anchor, tie, gains, cost, status, greedy[None], X)
 
@@ -137,12 +142,16 @@ def constant(problem: Problem, chain: Chain, start: Array, tolerance: Scalar) ->
     state = blank, jnp.asarray(jnp.inf), jnp.zeros(()), 0, 0
     best, reached, _, _, passes = jax.lax.while_loop(going, round_, state)
     status = jnp.where(reached == 0, Status.SUCCESS, Status.NOT_STABILISABLE)
-    error = tolerance * abs(best.cost)
-    return Outcome(best.cost, status, passes, error, best.gains[0], None, best.residual)
+    return _result(best, status, passes, best.gains[0])
+
+
+def _result(best: Assessment, status: Array, passes: Array, gains: Varying) -> StationaryPoint:
+    size, zero = abs(best.cost), jnp.zeros(())
+    return StationaryPoint(best.cost, status, passes, size, zero, gains, residual=best.residual)
 
 
 def _assessment(
-    problem: Problem,
+    problem: Chained,
     R: Float[Array, "times modes inputs inputs"],
     anchor: Assessment,
     tie: Scalar,
@@ -181,7 +190,7 @@ def _assessment(
     )
 
 
-def _blank(problem: Problem, start: Table) -> Assessment:
+def _blank(problem: Chained, start: Table) -> Assessment:
     """Each cluster's mean gain, not yet assessed."""
     gains = _cluster_sum(problem, start) / _cluster_sum(problem, jnp.ones_like(start))
     left, right = product(0 * gains, gains.mT), product(0 * gains.mT, gains)
@@ -189,9 +198,9 @@ def _blank(problem: Problem, start: Table) -> Assessment:
     return Assessment(gains, zero, zero.astype(int), 0 * gains, left, right, notes)
 
 
-def _cluster_sum(problem: Problem, table: Float[Array, "times modes *shape"]) -> Array:
+def _cluster_sum(problem: Chained, table: Float[Array, "times modes *shape"]) -> Array:
     """Each mode gets the sum over its cluster."""
-    clusters = np.array(problem.process.clusters)
+    clusters = np.array(problem.clusters)
     if len(set(clusters)) == len(clusters):
         return table
     return jnp.einsum("ij,tj...->ti...", 1.0 * (clusters[:, None] == clusters[None]), table)

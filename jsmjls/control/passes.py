@@ -1,0 +1,145 @@
+"""The error of a cost, measured in time and in age apart by running it again.
+
+The pass that is returned runs on the finer grid. A second on the coarser grid shows the error in
+age, and a third with looser steps shows the error in time. An exact chain needs no second, and an
+infinite horizon no third.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..distributions.base import Scalar
+from ..errors import Status
+from ..machine import cores
+from ..numerics.arrays import compiled, is_eager, is_plain_call, replaced, take
+from ..ode.effort import QUICK, TRACED, Effort
+from ..progress import Advance, showing
+from .chained import Chained, Chains
+from .outcome import Outcome, first_failure
+
+Found = TypeVar("Found", bound=Outcome)
+# Of a problem on a chain, other arguments and a step's tolerance, with the keyword `effort`.
+Stage = Callable[..., Found]
+
+_LOOSER = 16  # the third pass's tolerance, whose error is then several times that of the others
+_USELESS = 0.05  # a relative error past which a cost is withheld
+
+_beside = ThreadPoolExecutor(thread_name_prefix="jsmjls")
+_compiled: set[tuple] = set()
+
+
+def measured(
+    stage: Stage[Found], chains: Chains, *args: Any, tolerance: Scalar | float, effort: Effort
+) -> Found:
+    """Run `stage`, and add its errors. A failure has no finite number."""
+    fine, coarse = chains
+    looser = [] if fine.stationary else [_LOOSER * tolerance]
+    tolerances = looser if coarse is None else [tolerance, *looser]
+    other, fixed = fine if coarse is None else coarse, args
+    if not is_plain_call():
+        other, fixed = jax.lax.stop_gradient((other, args))
+    # A small problem's checks share the program of the pass that they check.
+    shares = fine.is_small and is_eager(other, fixed, tolerance)
+    brief = effort if shares else dataclasses.replace(effort, tabulates=False)
+    if is_eager(other, fixed, tolerance):
+        shape = stage, effort, fine.chain.shape, fine.terminal.shape, fine.stationary
+        # Two threads that met the same new program would both compile it.
+        waits = cores() == 1 or (shares and is_plain_call() and shape not in _compiled)
+        with _checking(stage, other, fixed, tolerances, brief, waits) as results:
+            found = jax.block_until_ready(run(stage, fine, *args, tolerance, effort=effort))
+            checks = results()
+        _compiled.add(shape)
+    else:
+        found = run(stage, fine, *args, tolerance, effort=effort)
+        checks = []
+        if tolerances:
+            stacked = jax.lax.map(
+                lambda each: run(stage, other, *fixed, each, effort=brief).summary(),
+                jnp.stack(tolerances),
+            )
+            checks = [take(stacked, index) for index in range(len(tolerances))]
+    return judged(found, fine, checks, on_grid=coarse is not None)
+
+
+def run(stage: Stage[Found], problem: Chained, *args: Any, effort: Effort) -> Found:
+    """One pass. Short work is one compiled program, and long work returns to Python as it goes."""
+    if is_plain_call() and (not problem.is_small or effort.steps > max(QUICK.steps, TRACED.steps)):
+        return stage(problem, *args, effort=effort)
+    return _whole(stage)(problem, *args, effort=effort)
+
+
+def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool = False) -> Found:
+    """`found` with the errors that its checks show, and its final status."""
+    xp: Any = np if is_plain_call() else jnp
+    fetch = jax.device_get if xp is np else jax.lax.stop_gradient
+    valid, *passes = fetch((problem.valid, found.summary(), *checks))
+    main, time_error, age_error = passes[0], passes[0].time_error, 0.0
+    statuses = [~valid * Status.INVALID_INPUT, main.status]
+    statuses.append(~xp.isfinite(main.cost).all() * Status.DIVERGED)
+
+    def gap(one: Outcome, other: Outcome) -> Scalar:
+        sound = (one.status == Status.SUCCESS) & (other.status == Status.SUCCESS)
+        return xp.where(sound, xp.nan_to_num(abs(one.cost - other.cost).max(), nan=np.inf), np.inf)
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        if on_grid:
+            # A grid too coarse for its problem can blow up where a finer one does not.
+            age_error = gap(main, passes[1])
+            statuses.append((passes[1].status == Status.TOO_MANY_STEPS) * Status.TOO_MANY_STEPS)
+        if len(checks) > on_grid:
+            time_error = time_error + xp.where(age_error < np.inf, gap(*passes[-2:]) / 2, 0)
+        useless = time_error + age_error > _USELESS * abs(main.cost).max() + 1e-6 * main.magnitude
+    status = first_failure(*statuses, useless * Status.UNRESOLVED, xp=xp)
+    found = replaced(found, status=status, time_error=time_error, age_error=age_error)
+    if xp is np and status == Status.SUCCESS:
+        return found
+    spoilt = _masked(found)
+    if xp is np and status == Status.UNRESOLVED:  # refinement reads which error is to blame
+        return replaced(spoilt, time_error=time_error, age_error=age_error)
+    return spoilt
+
+
+@compiled
+def _masked(found: Found) -> Found:
+    return found.masked()
+
+
+@functools.cache
+def _whole(stage: Stage[Found]) -> Stage[Found]:
+    return compiled(stage)
+
+
+@contextlib.contextmanager
+def _checking(
+    stage: Stage, problem: Chained, args: tuple, tolerances: list, effort: Effort, waits: bool
+) -> Iterator[Callable[[], list[Outcome]]]:
+    """Run the checks on another thread, or if they must wait, when their results are asked for."""
+    abandoned = threading.Event()
+
+    def advance(count: int) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+
+    def silent(description: str, total: int | None) -> contextlib.AbstractContextManager[Advance]:
+        return contextlib.nullcontext(advance)
+
+    def checks() -> list[Outcome]:
+        return [run(stage, problem, *args, each, effort=effort).summary() for each in tolerances]
+
+    def on_thread() -> list[Outcome]:
+        with jax.enable_x64(), showing(silent):
+            return jax.block_until_ready(checks())
+
+    try:
+        yield checks if waits or not tolerances else _beside.submit(on_thread).result
+    finally:
+        abandoned.set()

@@ -1,0 +1,169 @@
+"""The stabilising root of the coupled algebraic Riccati equation, with every phase seen.
+
+Newton's method starts from each mode's own solution, which is close for a real plant. Where a mode
+has none, or the start misleads, it starts from a definite co-state with a shift that falls to zero.
+While the shift exceeds the loop's growth rate each iterate stays definite, and a step that does not
+is tried again with a larger one. So no stabilising gain is needed to begin, and if there is none
+the shift can never fall.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..chains.chain import Chain
+from ..distributions.base import Scalar
+from ..lyapunov.operator import Loops, Matrices
+from ..lyapunov.resolvent import resolvent
+from ..numerics.arrays import compiled
+from ..numerics.linalg import diagonal, inverse, is_definite, product, spectral_radius, symmetric
+from ..numerics.loops import iterate
+from . import scales
+from .equations import costate_rate
+from .plant import Plant
+
+_MOST_ITERATIONS = 400
+_MOST_REJECTIONS = 80
+_MOST_DOUBLINGS = 45
+_NOISE = 1e-4  # a relative step below this that has stopped shrinking is rounding
+
+
+class Newton(eqx.Module):
+    """An iterate, and the step that led to it."""
+
+    costate: Matrices
+    step: Matrices
+    moved: Scalar  # that step's largest relative entry
+    shift: Scalar
+    rate: Scalar  # the fastest of the optimal loops
+    size: Scalar  # typical of the co-state
+    unproven: Bool[Array, ""]  # whether a root would still have to be shown to stabilise
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    rejections: Int[Array, ""]
+
+    @property
+    def going(self) -> Bool[Array, ""]:
+        return _going(self.converged, self.unproven, self.iterations, self.rejections)
+
+
+def stabilising_root(chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
+    """None of the arguments may carry a derivative; `with_derivative` adds it."""
+    start = _start(chain, plant)
+    return iterate(_step, start, chain, plant, tolerance, description="Newton step")
+
+
+def residual(chain: Chain, plant: Plant, costate: Matrices) -> Matrices:
+    costate = symmetric(costate)
+    return costate_rate(chain, plant, plant.greedy(costate), costate, None).matrices
+
+
+@jax.custom_jvp
+def with_derivative(chain: Chain, plant: Plant, root: Matrices) -> Matrices:
+    """`root`, moving with the equation by the implicit function theorem, to any order."""
+    return root
+
+
+@with_derivative.defjvp
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
+    chain, plant, _ = primals
+    root = with_derivative(*primals)
+    _, pushed = jax.jvp(functools.partial(residual, costate=root), primals[:2], tangents[:2])
+    lyapunov = plant.lyapunov(chain, plant.greedy(root))
+    return root, resolvent(lyapunov, jnp.zeros(()), tolerance=1e-8)(pushed, differentiable=True)
+
+
+@compiled
+def _going(converged: Array, unproven: Array, iterations: Array, rejections: Array) -> Array:
+    able = (iterations < _MOST_ITERATIONS) & (rejections < _MOST_REJECTIONS)
+    return able & (~converged | unproven)
+
+
+@compiled
+def _start(chain: Chain, plant: Plant) -> Newton:
+    A, authority, Q = plant.riccati_terms()
+    rates = spectral_radius(plant.hamiltonian(), 5)
+    rate = jnp.where(rates.max() > 1e-100, 2 * rates.max(), jnp.maximum(chain.fastest_rate(), 1.0))
+    reach = abs(authority).max()
+    size = abs(Q).max() / rate + jnp.where(reach > 0, rate / reach, 0)
+    size = jnp.where(size > 0, size, 1.0)
+
+    own, found = _own_solutions(A, authority, Q, 1.1 * rates + 1e-3 * rate)
+    costate = jnp.where(found, own, size * np.eye(A.shape[-1])[None, None, None])
+    costate = jnp.broadcast_to(costate, (*chain.shape, *A.shape[-2:]))
+    # A semidefinite root stabilises if Q weighs every state, or if it is reached from above.
+    unproven = found & ~is_definite(Q - 1e-8 * Q * np.eye(A.shape[-1])[None, None, None])
+    shift, none = jnp.where(found, 0, rate), jnp.zeros((), int)
+    step, no = jnp.zeros_like(costate), jnp.array(False)
+    return Newton(costate, step, jnp.array(jnp.inf), shift, rate, size, unproven, no, none, none)
+
+
+@compiled
+def _step(now: Newton, chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
+    """One step or, after the last, the proof that the root stabilises."""
+    identity = np.eye(plant.A.shape[-1])[None, None]
+
+    def arrived(costate: Matrices) -> Float[Array, "modes cells states states"]:
+        return (chain.arrive[..., None, None] * costate).sum(axis=2)
+
+    old = arrived(now.costate)
+    sizes = abs(diagonal(old)) + 1e-30 * now.size
+    sizes += 1e-10 * sizes.sum(axis=-1, keepdims=True)
+    units = scales.of_entries(sizes)
+    proving = now.converged
+    right = jnp.where(proving, (units * identity)[:, :, None], residual(chain, plant, now.costate))
+    lyapunov = plant.lyapunov(chain, plant.greedy(now.costate))
+    step = resolvent(lyapunov, now.shift, tolerance=1e-3, scales=units[:, :, None])(right)
+
+    change = arrived(step) / units
+    after = jnp.where(proving, change * now.rate, 1.01 * old / units + change)
+    sound = is_definite(after + 1e-3 * identity * abs(after).max((-2, -1), keepdims=True))
+    moved = abs(change).max()
+    unshifted = now.shift < 1e-12 * now.rate
+    stalled = (moved < _NOISE) & (moved > 0.9 * now.moved)
+    converged = sound & (proving | (unshifted & ((moved < 0.1 * tolerance) | stalled)))
+
+    taken, misled = sound & ~proving, ~sound & (now.unproven | (now.shift == 0))
+    shift = now.shift * jnp.where(sound, jnp.where(moved < 0.1, 1 / 30, 1 / 4), 3)
+    costate = jnp.where(taken, now.costate + step, now.costate)
+    return Newton(
+        costate=jnp.where(misled, costate + now.size * identity[None], costate),
+        step=jnp.where(taken, step, now.step),
+        moved=jnp.where(taken, moved, now.moved),
+        shift=jnp.where(misled, now.rate, shift),
+        rate=now.rate,
+        size=now.size,
+        unproven=now.unproven & taken,
+        converged=converged,
+        iterations=now.iterations + 1,
+        rejections=now.rejections + ~sound,
+    )
+
+
+def _own_solutions(
+    A: Loops, authority: Loops, Q: Loops, cayley: Float[Array, "modes 1 1"]
+) -> tuple[Loops, Bool[Array, ""]]:
+    """Each mode's own stabilising solution, by structure-preserving doubling (Chu, Fan and Lin),
+    and whether every mode has one."""
+    identity, cayley = np.eye(A.shape[-1])[None, None, None], cayley[..., None, None]
+    shifted = A - cayley * identity
+    undone = inverse(shifted)
+    joined = 2 * cayley * inverse(shifted.mT + product(Q, product(undone, authority)))
+
+    def going(state: tuple) -> Array:
+        return (abs(state[0]).max() > 1e-10) & (state[-1] < _MOST_DOUBLINGS)
+
+    def double(state: tuple) -> tuple:
+        flow, G, H, count = state
+        damping = inverse(identity + product(G, H))
+        damped = product(damping, flow)
+        G += product(flow, product(product(damping, G), flow.mT))
+        return product(flow, damped), G, H + product(flow.mT, product(H, damped)), count + 1
+
+    G, H = product(undone, product(authority, joined)), product(joined, product(Q, undone))
+    flow, _, H, _ = jax.lax.while_loop(going, double, (identity + joined.mT, G, H, 0))
+    return symmetric(H), (abs(flow).max() <= 1e-10) & jnp.isfinite(H).all()
