@@ -69,7 +69,7 @@ class _Flows(eqx.Module):
             )
 
         flows = tuple(_short_flow(self.step[..., None, None] * each) for each in (within, loops))
-        tables = tuple(jax.lax.empty((most_levels, *flow.shape), float) for flow in flows)
+        tables = tuple(jnp.zeros((most_levels, *flow.shape)) for flow in flows)
         going, levels = jnp.ones(rate.shape, bool), jnp.zeros(len(rate), int)
         state = jax.lax.while_loop(unfinished, double, (0, flows, going, tables, levels, ~going))
         (self.in_rows, self.in_states), self.levels, self.faded = state[3:]

@@ -76,7 +76,7 @@ def gmres(operator: Linear, precondition: Linear, right: Array, tolerance: float
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     basis, hessenberg = (
-        jax.lax.empty((len(index), *right.shape), float),
+        jnp.zeros((len(index), *right.shape)),
         jnp.zeros((len(index),) * 2),
     )
     start = _Krylov(jnp.zeros_like(right), basis, hessenberg, none, zero, zero, none, none)

@@ -112,7 +112,7 @@ def _begin(task: Task, tolerance: Scalar, *, plan: Plan, keep: bool) -> March:
     s1, controller_state = control.init(task.equation, first, last, task.start, None, None, None, 5)
     mesh, states = jnp.where(np.arange(plan.capacity + 1) == 0, first, last), None
     if keep:
-        states = jax.tree.map(lambda y: jax.lax.empty((len(mesh), *y.shape), float), task.start)
+        states = jax.tree.map(lambda y: jnp.zeros((len(mesh), *y.shape)), task.start)
         states = put(states, task.start, 0)
     records = blank_records(task, plan.capacity)
     return March(first, s1, task.start, zero, zero, controller_state, None, mesh, records, states)
