@@ -1,101 +1,143 @@
-"""How the closed loop moves the state during one stay, at any age, without overflow."""
+"""How the closed loop moves the state during one stay, at any age.
 
-from typing import Any
+A long stay may multiply the state by exp(1e6) or by exp(-1e6). So every flow is kept as a matrix
+with entries of size one, and the logarithm of its scale.
+"""
 
-import equinox as eqx
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Scalar
-from ..model.controller import Controller
-from ..model.curves import at
-from ..numerics.arrays import take
-from ..numerics.linalg import expm, product, scaled_exponentials
+from ..numerics.linalg import product
 from ..numerics.segments import MAGNUS_NODES, MAGNUS_WEIGHTS, Matrix
+from .loop import Loop
 
 Scaled = tuple[Float[Array, "*batch states states"], Float[Array, "*batch"]]  # matrix, log of scale
 
-
-class Loop(eqx.Module):
-    """A constant plant under stationary gains, in state units that balance it."""
-
-    A: Float[Array, "modes states states"]
-    B: Float[Array, "modes states inputs"]
-    controller: Controller
-    units: Float[Array, "states"]
-
-    def __init__(self, A: Any, B: Any, controller: Controller, jump_rate: Scalar):
-        self.A, self.B, self.controller = A, B, controller
-        gains = abs(at(controller.gains, 0))
-        gains = gains.reshape(len(A), -1, *gains.shape[-2:]).max(axis=1)
-        self.units = _balancing((abs(A) + abs(B) @ gains).max(axis=0), jump_rate)
-
-    def drift(self, mode: Int[Array, ""], age: Scalar) -> Matrix:
-        drift = self.A[mode] + product(
-            self.B[mode], self.controller.lookup(jnp.zeros(()), mode, age)
-        )
-        return drift * self.units[None] / self.units[:, None]
-
-    def final_drift(self, mode: Int[Array, ""]) -> Matrix:
-        """Past the last age at which the gain changes."""
-        return self.drift(mode, jnp.asarray(jnp.inf))
-
-    def flows(self, mode: Int[Array, ""], ages: Float[Array, "ages"], steps: Array) -> Scaled:
-        """From entry to each age. `steps` are the fractions at which to cut each age cell."""
-        if self.controller.ages is None:
-            return _constant_flows(self.final_drift(mode), ages)
-        edges = self.controller.ages.edges[mode]
-        knots = (edges[:-1, None] + jnp.diff(edges)[:, None] * steps[None]).ravel()
-
-        def magnus(start: Scalar, end: Scalar) -> Scaled:
-            drifts = jax.vmap(self.drift, (None, 0))(mode, start + (end - start) * MAGNUS_NODES)
-            halves = expm((end - start) * jnp.tensordot(MAGNUS_WEIGHTS, drifts, 1))
-            return _unit(product(halves[1], halves[0]), jnp.zeros(()))
-
-        def accumulate(total: Scaled, step: Scaled) -> tuple[Scaled, Scaled]:
-            return _after(step, total), total
-
-        early = jnp.minimum(ages, edges[-1])
-        before = jnp.maximum(jnp.searchsorted(knots, early) - 1, 0)
-        starts = jnp.concatenate([knots[:-1], knots[before]])
-        flows, logs = jax.vmap(magnus)(starts, jnp.concatenate([knots[1:], early]))
-        count, entry = len(knots) - 1, (jnp.eye(len(self.units)), jnp.zeros(()))
-        table: Scaled = jax.lax.scan(accumulate, entry, (flows[:count], logs[:count]))[1]
-        head = jax.vmap(_after)((flows[count:], logs[count:]), take(table, before))
-        return jax.vmap(_after)(_constant_flows(self.final_drift(mode), ages - early), head)
+_BATCH_ENTRIES = 1024  # Small matrices are exponentiated many at a time.
+# Taylor's series to degree 11 in three blocks of four terms, exact to rounding at this norm.
+_TAYLOR = np.array([1 / math.factorial(degree) for degree in range(12)]).reshape(3, 4)
+_SMALL_NORM = 1 / 5
+_SQUARINGS = 50  # for the growth rate of one matrix
 
 
-def _constant_flows(drift: Matrix, ages: Float[Array, "ages"]) -> Scaled:
-    identity = jnp.eye(len(drift))
-    shift = jnp.where(drift.any(), 0, 1 / (1 + ages.max()))  # the time step needs a nonzero norm
-    rows, logs = jax.vmap(scaled_exponentials, (0, None, None), 1)(
-        identity, drift - shift * identity, ages
-    )
-    top = logs.max(axis=1)
-    return rows * jnp.exp(logs - top[:, None])[..., None], top + shift * ages
+def flows(
+    loop: Loop, mode: Int[Array, ""], ages: Float[Array, "ages"], cuts: Float[Array, "cuts"]
+) -> Scaled:
+    """The flows from just before entering the mode to each age.
+
+    They are found in one march through the ages in order. Where gains vary with age, the march
+    also stops at the fractions `cuts` of each cell.
+    """
+    dt = loop.problem.dt
+    knots = [
+        jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * cuts[None], edges[-1])
+        for edges in loop.edges(mode)
+    ]
+    stops = jnp.concatenate([ages, *knots])
+    if dt is not None:
+        stops = jnp.ceil(stops / dt - 0.25)
+    batch = max(1, min(32, _BATCH_ENTRIES // len(loop.units) ** 2))
+    stops = jnp.pad(stops, (0, -len(stops) % batch))
+    order = jnp.argsort(stops)
+    ends = stops[order]
+
+    def step(span: Float[Array, "2"]) -> Scaled:
+        start, end = span
+        if not knots:
+            advance = _exponential if dt is None else _power
+            return advance(loop.final_drift(mode), end - start)
+        return _magnus(loop, mode, start, end) if dt is None else _two_powers(loop, mode, span, dt)
+
+    def accumulate(total: Scaled, step: Scaled) -> tuple[Scaled, Scaled]:
+        total = _after(step, total)
+        return total, total
+
+    spans = jnp.column_stack([jnp.append(0, ends[:-1]), ends])
+    steps = jax.lax.map(step, spans, batch_size=batch if batch > 1 else None)
+    matrices, logs = jax.lax.scan(accumulate, _unit(loop.reset(mode), jnp.zeros(())), steps)[1]
+    wanted = jnp.argsort(order)[: len(ages)]
+    return matrices[wanted], logs[wanted]
 
 
-def _unit(matrix: Matrix, log: Scalar) -> Scaled:
-    size = abs(matrix).max() + 1e-300
-    return matrix / size, log + jnp.log(size)
+def final_rate(drift: Matrix, dt: float | None) -> Scalar:
+    """The rate at which x'x grows under a constant loop, from a very high power of its flow."""
+    if dt is not None:
+        return 2 * _squared(_unit(drift, jnp.zeros(())), _SQUARINGS)[1] / (dt * 2.0**_SQUARINGS)
+    if len(drift) == 1:
+        return 2 * drift[0, 0]
+    time = 2.0**_SQUARINGS / (8 * _norm(drift) + 1e-280)
+    return 2 * _exponential(drift, time)[1] / time
+
+
+def _magnus(loop: Loop, mode: Int[Array, ""], start: Scalar, end: Scalar) -> Scaled:
+    drifts = jax.vmap(loop.drift, (None, 0))(mode, start + (end - start) * MAGNUS_NODES)
+    mixed = jnp.tensordot(MAGNUS_WEIGHTS, drifts, 1)
+    return _in_turn(jax.vmap(_exponential, (0, None))(mixed, end - start))
+
+
+def _two_powers(loop: Loop, mode: Int[Array, ""], span: Float[Array, "2"], dt: float) -> Scaled:
+    """Many steps of a discrete loop, each half of them at the gain of its middle step."""
+    start, end = span
+    middle = jnp.ceil((start + end) / 2)
+    firsts, counts = jnp.stack([start, middle]), jnp.stack([middle - start, end - middle])
+
+    def half(first: Scalar, count: Scalar) -> Scaled:
+        centres = first + jnp.stack([jnp.floor((count - 1) / 2), jnp.floor(count / 2)])
+        drifts = jax.vmap(loop.drift, (None, 0))(mode, dt * jnp.maximum(centres, 0))
+        return _power(drifts.mean(axis=0), count)
+
+    return _in_turn(jax.vmap(half)(firsts, counts))
+
+
+def _exponential(drift: Matrix, time: Scalar) -> Scaled:
+    """expm(drift time), by scaling and squaring, with Paterson and Stockmeyer's evaluation."""
+    size = _norm(drift) * time / _SMALL_NORM
+    squarings = jnp.ceil(jnp.log2(jnp.where(size < jnp.inf, jnp.maximum(size, 1), 1)))
+    small = drift * (time * 0.5**squarings)
+    square = product(small, small)
+    powers = jnp.eye(len(drift)), small, square, product(square, small)
+    low, middle, high = (sum(c * p for c, p in zip(row, powers, strict=True)) for row in _TAYLOR)
+    fourth = product(square, square)
+    series = low + product(fourth, middle + product(fourth, high))
+    return _squared((series, jnp.zeros(())), squarings.astype(int))
+
+
+def _power(matrix: Matrix, count: Scalar) -> Scaled:
+    """A whole power of a matrix, by the binary digits of `count`."""
+
+    def digit(state: tuple[Scaled, Scaled, Scalar]) -> tuple[Scaled, Scaled, Scalar]:
+        total, square, left = state
+        more = _after(square, total)
+        total = jax.tree.map(lambda new, old: jnp.where(left % 2 == 1, new, old), more, total)
+        return total, _after(square, square), jnp.floor(left / 2)
+
+    zero = jnp.zeros(())
+    start = (jnp.eye(len(matrix)), zero), _unit(matrix, zero), jnp.nan_to_num(count, posinf=0)
+    return jax.lax.while_loop(lambda state: state[2] > 0, digit, start)[0]
+
+
+def _squared(flow: Scaled, times: Array | int) -> Scaled:
+    return jax.lax.fori_loop(0, times, lambda _, half: _after(half, half), flow)
+
+
+def _in_turn(pair: Scaled) -> Scaled:
+    matrices, logs = pair
+    return _after((matrices[1], logs[1]), (matrices[0], logs[0]))
 
 
 def _after(second: Scaled, first: Scaled) -> Scaled:
     return _unit(product(second[0], first[0]), first[1] + second[1])
 
 
-def _balancing(sizes: Matrix, rate: Scalar) -> Float[Array, "states"]:
-    """Osborne's scaling. It also fades a one-way coupling, which leaves growth rates as they are
-    but would make them as sensitive to rounding as the eigenvalues of a Jordan block.
-    """
-    floor = 1e-6 * (jnp.diag(sizes) + rate) + 1e-30 * sizes.max() + 1e-300
-    sizes = sizes * (1 - np.eye(len(sizes)))
+def _unit(matrix: Matrix, log: Scalar) -> Scaled:
+    size = abs(matrix).max()
+    return matrix / jnp.where(size > 0, size, 1), log + jnp.log(size)
 
-    def sweep(_: Array, logs: Array) -> Array:
-        scaled = sizes * jnp.exp(logs[None] - logs[:, None])
-        step = jnp.log((scaled.sum(axis=1) + floor) / (scaled.sum(axis=0) + floor)) / 4
-        return jnp.clip(logs + step, -200, 200)
 
-    return jnp.exp(jax.lax.fori_loop(0, 100, sweep, jnp.zeros(len(sizes))))
+def _norm(matrix: Matrix) -> Scalar:
+    return abs(matrix).sum(axis=1).max()

@@ -5,7 +5,6 @@ The rate is the least s at which L(s) is finite and has a spectral radius of at 
 alone decide where it is finite; a quadrature that adapts to s gives the radius.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,14 +15,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ..distributions.base import Scalar
 from ..model.controller import Controller
 from ..model.problem import Problem
+from ..model.stays import Stay
 from ..numerics.arrays import map_alike
-from ..numerics.linalg import spectral_abscissa
-from . import mesh
-from .flows import Loop
+from . import mesh, steps
+from .averaging import Averaged
+from .flows import final_rate, flows
+from .loop import Loop, age_grids, loop_states
 from .radius import LIFTED_SIZE, log_radius
+from .root import root
 
 RTOL = 1e-8
-_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10
+_FEWEST_ROUNDS, _PATIENT_ROUNDS, _MOST_ROUNDS = 2, 6, 10
+_STEPS_PER_PANEL = 8  # In discrete time, this many first steps are summed for each panel.
 
 
 class Growth(NamedTuple):
@@ -31,6 +34,8 @@ class Growth(NamedTuple):
     error: Scalar
     tolerance: Scalar
     stable: Bool[Array, ""]
+    only_a_bound: Bool[Array, ""]  # whether the true rate may be anywhere below this one
+    groups: Int[Array, "states"]  # a label shared by states that drive each other
 
 
 class _Round(NamedTuple):
@@ -38,137 +43,184 @@ class _Round(NamedTuple):
     inner_edges: Float[Array, "modes panels"]
     rate: Scalar
     error: Scalar
+    improving: Bool[Array, ""]
     margin: Scalar  # by which the log radius is below zero, where the tails set the rate
+    only_a_bound: Bool[Array, ""]
 
 
-def growth(problem: Problem, controller: Controller, *, panels: int) -> Growth:
-    """Rounds of finding the rate on one mesh and fitting the mesh to it, until two rates agree."""
-    stays = problem.process.stays()
+class _Nodes(NamedTuple):
+    """Every stay as weighted ages. The nodes of the panels come first."""
+
+    ages: Float[Array, "modes nodes"]
+    logs: Float[Array, "modes nodes modes"]  # of the chance of each age and next mode
+    smooth: Float[Array, "modes panels points modes"]  # the same, for whole nodes of the panels
+    mass_error: Float[Array, "modes panels"]
+
+
+def growth(
+    problem: Problem, controller: Controller, kept: Array | None = None, *, panels: int
+) -> Growth:
+    """Find the rate on one mesh and fit the mesh to it, in rounds, until two rates agree.
+
+    `kept` picks the states of the loop to look at, and by default all.
+    """
+    stays, dt = problem.process.stays(), problem.dt
     sizes, modes = mesh.counts(stays), jnp.arange(len(stays))
     outline = map_alike(lambda stay: mesh.outline(stay, *sizes), stays)
-    left = jnp.isfinite(outline.scale)
-    loop = Loop(problem.A, problem.B, controller, (1 / outline.scale).mean())
-    drifts = jax.vmap(loop.final_drift)(modes)
-    speeds = abs(drifts).sum(axis=2).max(axis=1)
-    scales = jnp.where(left, outline.scale, 1 / jnp.where(speeds > 0, speeds, 1))
-    rounding = 1e-10 * speeds.max() + 1e-12 / scales.min()
-    tails = 2 * spectral_abscissa(drifts) - outline.tail_rate
+    left, lengths = jnp.isfinite(outline.scale), jnp.maximum(outline.scale, dt or 0)
+    loop = Loop(problem, controller, kept, (1 / lengths).mean())
+    drifts, states = jax.vmap(loop.final_drift)(modes), len(loop.units)
+    speeds = abs(drifts if dt is None else (drifts - np.eye(states)) / dt).sum(axis=2).max(axis=1)
+    scales = jnp.where(left, lengths, 1 / jnp.where(speeds > 0, speeds, 1))
+    rounding = 1e-10 * speeds.max() + 1e-13 / scales.min() + (0 if dt is None else 1e-15 / dt)
+    tails, floor_error = _tail_rates(drifts, outline.tail_rate, dt)
     floor, pace = tails.max(), 1 / scales.max()
 
-    first = jnp.log(1e-12 / (1 / scales + speeds))[:, None]
-    last = jnp.log(jnp.stack([1e9 * scales, 1e14 / speeds, outline.known_until]).min(0))[:, None]
+    youngest = 1e-12 / (1 / scales + speeds)
+    # A heavy tail may hold the mean of a stay at ages far beyond the mean itself.
+    reach = jnp.where(outline.tail_rate > 0, 1e9, 1e30) * scales
+    oldest = jnp.stack([reach, 1e14 / speeds, outline.known_until]).min(axis=0)
+    kinks = outline.kinks if dt is None else steps.aligned_kinks(outline, dt)
 
     def tolerance(rate: Scalar) -> Scalar:
         return RTOL * abs(rate) + rounding
 
     def refine(before: _Round) -> _Round:
-        inner = jnp.clip(jnp.hstack([before.inner_edges, jnp.log(outline.kinks)]), first, last)
-        edges = jnp.hstack([first - 1, first, jnp.sort(inner, axis=1), last])
-        smooth, mass_error = map_alike(mesh.weigh, stays, edges)
-        ages = jnp.hstack([jax.vmap(mesh.ages_in)(edges).reshape(len(stays), -1), outline.atoms])
         # Rounds differ in their edges and their steps in age, so that agreement means accuracy.
         odd = before.number % 2
-        steps = jnp.minimum(jnp.arange(panels + 1) / (panels - odd * panels // 4), 1)
-        flows, log_scales = jax.lax.map(
-            lambda own: loop.flows(own[0], own[1], steps), (modes, ages)
+        fineness = panels - odd * panels // 4
+        cuts = jnp.minimum(2 * jnp.arange(panels // 2) / fineness, 1)
+        start = youngest if dt is None else jnp.full(len(stays), dt * _STEPS_PER_PANEL * fineness)
+        first, last = jnp.log(start)[:, None], jnp.log(jnp.maximum(oldest, 2 * start))[:, None]
+        inner = jnp.clip(jnp.hstack([before.inner_edges, jnp.log(kinks)]), first, last)
+        edges = jnp.hstack([first - 1, first, jnp.sort(inner, axis=1), last])
+        nodes = _nodes(stays, outline, edges, dt, _STEPS_PER_PANEL * panels, 1 + odd)
+        matrices, log_scales = jax.lax.map(
+            lambda own: flows(loop, own[0], own[1], cuts), (modes, nodes.ages)
         )
-        logs = jnp.hstack([smooth.reshape(len(stays), -1, len(stays)), outline.atom_logs])
+        averaged = None
+        if len(stays) * states**2 > LIFTED_SIZE:
+            averaged = Averaged.of(nodes.logs, (matrices, log_scales))
 
-        def tilted(rate: Scalar) -> Array:
-            return logs + (2 * log_scales - rate * ages)[..., None]
+        def tilt(rate: Scalar) -> Float[Array, "modes nodes 1"]:
+            return (2 * log_scales - rate * nodes.ages)[..., None]
 
-        rate, found, margin = _root(
-            lambda rate: log_radius(tilted(rate), flows),
-            jnp.maximum(before.rate, floor + rounding),
-            jnp.minimum(before.error, pace + abs(before.rate)),
+        def least_slope(rate: Scalar) -> Scalar:
+            """The log radius falls with the rate at about the mean age under the tilt."""
+            shares = jax.nn.softmax(nodes.logs + tilt(rate), axis=(1, 2)).sum(axis=2)
+            return jnp.nanmin(jnp.append((shares * nodes.ages).sum(axis=1), jnp.inf))
+
+        guess = jnp.maximum(jnp.nan_to_num(before.rate, neginf=0), floor + rounding)
+        found = root(
+            lambda rate: log_radius(
+                nodes.logs + tilt(rate),
+                matrices,
+                averaged,
+                jnp.minimum(tolerance(rate) * least_slope(rate) / 100, 1e-8),
+            ),
+            guess,
+            jnp.minimum(before.error, pace + abs(guess)),
             floor + rounding,
             lambda rate: tolerance(rate) / 100,
         )
+        rate = found.point
 
         def by_panel(array: Array) -> Array:
-            nodes = array[:, : smooth.shape[1] * mesh.NODES]
-            return nodes.reshape(*smooth.shape[:3], *array.shape[2:])
+            own = array[:, : nodes.smooth.shape[1] * mesh.NODES]
+            return own.reshape(*nodes.smooth.shape[:3], *array.shape[2:])
 
         fractions = (jnp.arange(panels) + 0.3 + 0.4 * odd) / panels
+        tilted = nodes.smooth + by_panel(tilt(rate))
         inner, late = jax.vmap(mesh.adapted, (0, 0, 0, 0, None))(
-            edges, by_panel(tilted(rate)), by_panel(flows), mass_error, fractions
+            edges, tilted, by_panel(matrices), nodes.mass_error, fractions
         )
         cut_short = (late / outline.known_until).max()
-        error = jnp.where(found, abs(rate - before.rate) + cut_short, jnp.inf)
-        return _Round(before.number + 1, inner, rate, error, margin)
+        unconverged = jnp.maximum(found.radius.error - found.margin, 0) / least_slope(rate)
+        change = jnp.where(rate == before.rate, 0, abs(rate - before.rate))
+        error = jnp.where(found.found, 2 * change + cut_short + unconverged, jnp.inf)
+        bound = found.radius.only_a_bound & (found.margin == 0)
+        improving = error < before.error / 2
+        return _Round(before.number + 1, inner, rate, error, improving, found.margin, bound)
 
     def unsettled(state: _Round) -> Array:
         wanted = (state.number < _FEWEST_ROUNDS) | (state.error > tolerance(state.rate))
-        return wanted & (state.number < _MOST_ROUNDS) & ~jnp.isnan(state.rate)
+        allowed = state.number < jnp.where(state.improving, _MOST_ROUNDS, _PATIENT_ROUNDS)
+        return wanted & allowed & ~jnp.isnan(state.rate)
 
     # Begin with most edges within a few decades of the stay's own scale.
     spread = np.sinh(np.linspace(-4, 4, panels)) * 0.7
-    edges = jnp.log(scales)[:, None] + spread[None]
-    start = _Round(jnp.array(0), edges, jnp.maximum(floor, 0), pace, jnp.zeros(()))
+    edges, no = jnp.log(scales)[:, None] + spread[None], jnp.array(False)
+    start = _Round(jnp.array(0), edges, jnp.maximum(floor, 0), pace, no, jnp.zeros(()), no)
     end = jax.lax.while_loop(unsettled, refine, start)
     rate = jnp.where(end.margin > 0, floor, end.rate)
     rate = jnp.where(abs(rate) <= 2 * rounding, 0, rate)
+    error = end.error + rounding + jnp.fmax(floor + floor_error - jnp.maximum(rate, floor), 0)
     # A neutral plant that lingers for heavy-tailed times still decays, if not exponentially.
     contracts = end.margin > 1e-6 + 10 * rounding / pace
     lingers = contracts & (rate == 0) & (left | (tails < -2 * rounding)).all()
-    return Growth(rate, end.error, tolerance(rate), (rate < 0) | lingers)
+    groups = loop.together.argmax(axis=1)
+    return Growth(rate, error, tolerance(rate), (rate < 0) | lingers, end.only_a_bound, groups)
+
+
+def _tail_rates(
+    drifts: Float[Array, "modes states states"], decays: Float[Array, "modes"], dt: float | None
+) -> tuple[Float[Array, "modes"], Scalar]:
+    """The growth that each mode's longest stays bring, and how far rounding can move the largest.
+
+    A repeated eigenvalue moves by a root of the rounding error, which a nudge of that size shows.
+    """
+    nudges = 1 + 1e-15 * np.cos(np.arange(drifts[0].size) ** 2).reshape(drifts.shape[1:])
+    variants = jnp.stack([drifts, drifts * nudges[None], drifts / nudges[None]])
+    tails = jax.vmap(jax.vmap(lambda drift: final_rate(drift, dt)))(variants) - decays[None]
+    return tails[0], 2 * jnp.nan_to_num(jnp.ptp(tails.max(axis=1)))
+
+
+def _nodes(
+    stays: list[Stay],
+    outline: mesh.Outline,
+    edges: Float[Array, "modes edges"],
+    dt: float | None,
+    first_steps: int,
+    stride: Array,
+) -> _Nodes:
+    modes = len(stays)
+    smooth, mass_error = map_alike(mesh.weigh, stays, edges)
+    ages = jax.vmap(mesh.ages_in)(edges)
+    if dt is None:
+        parts = [(ages, smooth), (outline.atoms, outline.atom_logs)]
+    else:
+        # The steps that are summed one by one take the place of the first panel.
+        smooth = smooth.at[:, 0].set(-jnp.inf)
+        whole, shares = jax.vmap(steps.shared, (0, None, None))(ages, dt, stride)
+        early, early_logs = map_alike(
+            lambda stay, kinks: steps.first_steps(stay, kinks, dt, first_steps),
+            stays,
+            outline.kinks,
+        )
+        summed = early < jnp.exp(edges[:, 1:2]) + dt / 2
+        parts = [
+            (whole, smooth[:, None] + shares[..., None]),
+            (early, jnp.where(summed[..., None], early_logs, -jnp.inf)),
+            (dt * steps.whole_steps(outline.atoms, dt), outline.atom_logs),
+        ]
+    ages = jnp.hstack([own.reshape(modes, own[0].size) for own, _ in parts])
+    logs = jnp.hstack([logs.reshape(modes, own[0].size, modes) for own, logs in parts])
+    # Over short stays the rate hangs on the last digits of the total probability, so make it one.
+    beyond = map_alike(lambda stay, edge: stay.log_survival(jnp.exp(edge)), stays, edges[:, -1])
+    total = jnp.logaddexp(jax.nn.logsumexp(logs, axis=(1, 2)), beyond)
+    excess = jnp.where(abs(total) < 1e-3, total, 0)
+    return _Nodes(ages, logs - excess[:, None, None], smooth, mass_error)
 
 
 def working_bytes(problem: Problem, controller: Controller, panels: int) -> int:
     """Roughly what `growth` needs."""
-    modes, squares = len(problem.process.names), problem.states**2
+    modes, squares = len(problem.process.names), loop_states(problem, controller) ** 2
     kinks, atoms = jax.eval_shape(
         lambda p: jnp.zeros(mesh.counts(p.stays())), problem.process
     ).shape
-    steps = 0 if controller.ages is None else controller.ages.edges.shape[1] * panels
+    nodes = (panels + kinks) * mesh.NODES
+    if problem.dt is not None:
+        nodes = 2 * (nodes + 2 * kinks * mesh.NODES) + _STEPS_PER_PANEL * panels
+    cuts = sum(ages.edges.shape[1] for ages in age_grids(controller)) * panels // 2
     each = squares * (modes if modes * squares <= LIFTED_SIZE else 1) + modes
-    return 8 * 6 * each * (modes * ((panels + kinks) * mesh.NODES + atoms) + 2 * steps)
-
-
-class _Search(NamedTuple):
-    point: Scalar
-    last_point: Scalar
-    last_value: Scalar
-    low: Scalar
-    high: Scalar
-    number: Int[Array, ""]
-    done: Bool[Array, ""]
-    reliable: Bool[Array, ""]
-
-
-def _root(
-    function: Callable[[Scalar], tuple[Scalar, Array]],
-    guess: Scalar,
-    step: Scalar,
-    floor: Scalar,
-    tolerance: Callable[[Scalar], Scalar],
-) -> tuple[Scalar, Bool[Array, ""], Scalar]:
-    """Where a decreasing function crosses zero, whether that was found, and a margin: if the zero
-    is below `floor`, how far the function is below zero there. Secant steps, or bisection.
-    """
-
-    def advance(search: _Search) -> _Search:
-        point = search.point
-        value, reliable = function(point)
-        low = jnp.where(value > 0, point, search.low)
-        high = jnp.where(value > 0, search.high, point)
-        moved = point - search.last_point
-        secant = point - value * moved / (value - search.last_value)
-        outward = point + jnp.sign(value) * jnp.fmax(4 * abs(moved), step + tolerance(point))
-        middle = (jnp.maximum(low, floor) + high) / 2
-        fallback = jnp.where(jnp.isfinite(high - low), middle, outward)
-        gaining = (abs(value) < abs(search.last_value) / 2) | (search.number == 1)
-        trusted = gaining & (low <= secant) & (secant <= high) & jnp.isfinite(secant)
-        following = jnp.maximum(jnp.where(trusted, secant, fallback), floor)
-        # The secant's own error is about its step times the value before last.
-        left_over = abs(secant - point) * jnp.minimum(10 * abs(search.last_value), 1)
-        close = trusted & (abs(value) < 1e-3) & (left_over <= tolerance(point))
-        done = close | (high - jnp.maximum(low, floor) <= tolerance(point)) | ~(abs(value) > 0)
-        following = jnp.where(jnp.isnan(value), jnp.nan, following)
-        return _Search(following, point, value, low, high, search.number + 1, done, reliable)
-
-    nan, inf, no = jnp.array(jnp.nan), jnp.array(jnp.inf), jnp.array(False)
-    start = _Search(guess, nan, nan, -inf, inf, jnp.array(0), no, no)
-    end = jax.lax.while_loop(lambda search: ~search.done & (search.number < 200), advance, start)
-    below_floor = jnp.isinf(end.low) & (end.point <= floor)
-    return end.point, end.done & end.reliable, jnp.where(below_floor, -end.last_value, 0)
+    return 8 * 6 * each * (modes * (nodes + atoms) + cuts)
