@@ -19,62 +19,84 @@ MAGNUS_WEIGHTS = np.array([[3, 4, -1], [-1, 4, 3]]) / 12
 
 
 class Rates(NamedTuple):
-    """dx = drift x dt + dw, at the cost x' weight x per unit time. `noise` is w's intensity."""
+    """dx = drift x dt + dw, at the cost exp(-discount t) x' weight x per unit time.
+
+    `noise` is the intensity of w.
+    """
 
     drift: Matrix
     weight: Matrix
     noise: Matrix | None
+    discount: Float[Array, ""] | None = None
 
 
 class Segment(NamedTuple):
-    """From x, the state ends at `flow` x plus noise of covariance `spread`, and the expected cost
-    on the way is x' `cost` x + `noise_cost`.
+    """From x, the state ends at `flow` x plus noise of covariance `spread`.
+
+    The expected cost on the way is x' `cost` x + `noise_cost`. Costs that come after the segment
+    count `decay` times their value.
     """
 
     flow: Matrix
     cost: Matrix
     spread: Matrix | None
     noise_cost: Float[Array, ""]
+    decay: Float[Array, ""] | None = None
 
 
-def no_time(states: int, *, noisy: bool) -> Segment:
+def no_time(states: int, *, noisy: bool, discounted: bool = False) -> Segment:
     """The segment of length zero."""
-    zero = jnp.zeros((states, states))
-    return Segment(jnp.eye(states), zero, zero if noisy else None, jnp.zeros(()))
+    zero, decay = jnp.zeros((states, states)), jnp.ones(()) if discounted else None
+    return Segment(jnp.eye(states), zero, zero if noisy else None, jnp.zeros(()), decay)
 
 
 def join(first: Segment, second: Segment) -> Segment:
     """One segment after the other."""
-    cost = first.cost + product(first.flow.T, product(second.cost, first.flow))
-    spread, noise_cost = None, first.noise_cost + second.noise_cost
+    cost, noise_cost, spread, decay = second.cost, second.noise_cost, None, None
+    if first.decay is not None and second.decay is not None:
+        cost, noise_cost = first.decay * cost, first.decay * noise_cost
+        decay = first.decay * second.decay
     if first.spread is not None and second.spread is not None:
         spread = product(product(second.flow, first.spread), second.flow.T) + second.spread
-        noise_cost += (second.cost * first.spread).sum()
-    return Segment(product(second.flow, first.flow), cost, spread, noise_cost)
+        noise_cost += (cost * first.spread).sum()
+    cost = first.cost + product(first.flow.T, product(cost, first.flow))
+    flow = product(second.flow, first.flow)
+    return Segment(flow, cost, spread, first.noise_cost + noise_cost, decay)
 
 
 def constant_segment(rates: Rates) -> Segment:
     """One unit of time at constant rates, by scaling and doubling."""
     norm = jnp.abs(rates.drift).sum(axis=1).max()
-    doublings = jnp.ceil(jnp.log2(jnp.where(norm < jnp.inf, norm / _SMALL_NORM, 1))).clip(min=0)
-    drift, weight, noise = jax.tree.map(lambda rate: rate * 0.5**doublings, rates)
+    doublings = halvings(norm if rates.discount is None else norm + rates.discount / 2)
+    drift, weight, noise, discount = jax.tree.map(lambda rate: rate * 0.5**doublings, rates)
     identity = jnp.eye(len(drift))
 
     def lyapunov(matrix: Matrix, symmetric: Matrix) -> Matrix:
         half = product(matrix, symmetric)
         return half + half.T
 
+    def discounted(change: Array, value: Array) -> Array:
+        return change if discount is None else change - discount * value
+
     def horner(total: Segment, degree: Array) -> tuple[Segment, None]:
         flow = identity + product(drift, total.flow) / degree
-        cost = (weight + lyapunov(drift.T, total.cost)) / degree
+        cost = discounted(weight + lyapunov(drift.T, total.cost), total.cost) / degree
         if noise is None or total.spread is None:
             return total._replace(flow=flow, cost=cost), None
         spread = (noise + lyapunov(drift, total.spread)) / degree
-        return Segment(flow, cost, spread, (noise * total.cost).sum() / degree), None
+        noise_cost = discounted((noise * total.cost).sum(), total.noise_cost) / degree
+        return Segment(flow, cost, spread, noise_cost), None
 
     nothing = no_time(len(drift), noisy=noise is not None)
     short, _ = jax.lax.scan(horner, nothing, jnp.arange(_TERMS, 0.0, -1))
+    if discount is not None:
+        short = short._replace(decay=jnp.exp(-discount))
     return jax.lax.fori_loop(0, doublings.astype(int), lambda _, half: join(half, half), short)
+
+
+def halvings(norm: Float[Array, ""]) -> Float[Array, ""]:
+    """How often to halve a matrix of this norm before a short Taylor series gives its flow."""
+    return jnp.ceil(jnp.log2(jnp.where(norm < jnp.inf, norm / _SMALL_NORM, 1))).clip(min=0)
 
 
 def square_root(covariance: Matrix) -> Matrix:

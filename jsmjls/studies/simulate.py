@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -13,37 +12,77 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
-from ..errors import InputError, JsmjlsWarning, SolveError, Status
-from ..limits import MAX_PATH_STEPS, MAX_PROBLEM_BYTES, MAX_SIMULATED_JUMPS, check_limit
-from ..machine import cores
-from ..model.controller import Controller, as_controller
+from ..errors import InputError, JsmjlsWarning
+from ..limits import MAX_PROBLEM_BYTES, check_limit
 from ..model.problem import Problem
-from ..model.process import Process
-from ..numerics.arrays import as_array, compiled, is_plain_call, is_traced, map_alike
+from ..model.schedules import start_of_step
+from ..numerics.arrays import as_array, is_plain_call, is_traced, replaced
 from ..numerics.opaque import without_derivative
-from ..progress import progress
-from ..simulation.paths import sample_path
+from ..simulation.batches import Outcomes, sample_paths
+from ..simulation.loop import Loop
 from .attempts import check_call
 from .results import summary
 from .solve import solve
-from .stability import stability
+from .spans import check_work, span_of
+from .stability import loop_controller
 
-_WARM_UP = 0.25  # of the span, left out of a long-run average
 _NO_DERIVATIVE = "simulate has no derivative, since jumps are discrete; differentiate evaluate"
 
 
 class Paths(eqx.Module):
-    """Every path at the requested times. At the instant of a jump it is still in the old mode."""
+    """Every path of a simulation, at the requested times.
+
+    At the instant of a jump a path is still in the old mode. With `dt` or a `period`, a sample at
+    that instant sees the new one.
+
+    Attributes
+    ----------
+    times : array of shape (times,)
+    states : array of shape (paths, times, states)
+    controls : array of shape (paths, times, inputs)
+    modes, ages : arrays of shape (paths, times)
+        The index of the true mode, and how long the stay in it has lasted.
+    estimates : array of shape (paths, times, states), or None
+        The estimate that the control acts on, if only outputs are measured.
+    reports : array of shape (paths, times), or None
+        The index of the mode last reported, if the problem has a `detection`.
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=1, x0=1)
+    >>> sm.simulate(problem, -1, paths=2, times=[0, 1]).paths.states.shape
+    (2, 2, 1)
+    """
 
     times: Float[Array, "times"]
     states: Float[Array, "paths times states"]
     controls: Float[Array, "paths times inputs"]
     modes: Int[Array, "paths times"]
     ages: Float[Array, "paths times"]
+    estimates: Float[Array, "paths times states"] | None = eqx.field(default=None, kw_only=True)
+    reports: Int[Array, "paths times"] | None = eqx.field(default=None, kw_only=True)
 
 
 class Simulation(eqx.Module):
-    """The mean of `costs`, one for each path run over `span` units of time."""
+    """The result of `simulate`.
+
+    Attributes
+    ----------
+    cost, standard_error : float
+        The mean of `costs`, and its standard error.
+    costs : array of shape (paths,)
+        The cost of each path, with the noise between two events averaged out.
+    span : float
+        The time simulated.
+    paths : Paths or None
+        The paths themselves, if `times` was given.
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=1, x0=1)
+    >>> round(float(sm.simulate(problem, -1, paths=2, times=[0, 1]).cost), 4)  # 1 - exp(-2)
+    0.8647
+    """
 
     cost: Scalar
     standard_error: Scalar
@@ -63,97 +102,117 @@ def simulate(
     seed: int | PRNGKeyArray = 0,
     times: ArrayLike | None = None,
     span: ArrayLike | None = None,
+    kalman: bool = False,
+    period: ArrayLike | None = None,
 ) -> Simulation:
-    """The cost of `controller`, by default the one from `solve(problem)`, over random paths.
+    """Estimate a controller's cost by running the actual loop along random paths.
 
-    With `times`, the result holds every path at those times. An infinite horizon is cut at `span`,
-    by default long enough for the closed loop to settle; with noise the cost is then the average
-    over its last three quarters. Under `jit` or `vmap` a failure gives NaN.
+    Jump times are drawn from the real holding times, and nothing is fitted or put on a grid. The
+    call works under `jax.jit` and `jax.vmap`, where a failure gives NaN, and has no derivative.
+
+    Parameters
+    ----------
+    problem : Problem
+    controller : Controller, Solution, array or function of time, optional
+        Gains have shape (inputs, states) or (modes, inputs, states), with one more column for a
+        feedforward. By default, the controller from `solve(problem)`.
+    paths : int
+        The number of random paths, 2 or more.
+    seed : int or JAX key
+        A path depends only on the seed and its own number.
+    times : array of shape (times,), optional
+        Also return every path at these times, which must be in order.
+    span : float, optional
+        Where to cut an infinite horizon; by default, once the loop has settled. A long-run average
+        is taken over the last three quarters of it.
+    kalman : bool
+        Run the Kalman filter along each path, in place of the controller's observer. Its covariance
+        follows the whole path of the modes, so it is the best estimator; an observer whose gain is
+        scheduled on mode and age is not.
+    period : float, optional
+        Sample a continuous plant this often, and hold the control in between, while jumps come at
+        any time. The controller is a continuous one, or a discrete one with this `dt`.
+
+    Returns
+    -------
+    Simulation
+        With `cost`, `standard_error`, `costs`, `span` and `paths`.
+
+    Raises
+    ------
+    InputError
+        If an option is out of range or does not apply, or the work would be past the limits.
+    SolveError
+        If a path overflows, or the loop is not stable and there is neither an end nor a `span`.
+
+    Warns
+    -----
+    JsmjlsWarning
+        If a few paths carry most of the cost, or the loop has not settled within the span.
+
+    Examples
+    --------
+    Under u = -x an integrator costs 1, and more if the control is held for half a time unit.
+
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=20, x0=1)
+    >>> round(float(sm.simulate(problem, -1, paths=2, period=0.5).cost), 4)
+    1.0556
     """
     check_call(problem, None)
     if isinstance(paths, bool) or not isinstance(paths, int | np.integer) or paths < 2:
         raise InputError(f"paths: must be a whole number, 2 or more, got {paths!r}")
     key, times = _key(seed), None if times is None else _times(times)
-    stored = 3 + (0 if times is None else len(times)) * (problem.states + problem.inputs + 2)
-    size = 16 * stored * int(paths) / 2**20
+    recorded = problem.states * (1 if problem.C is None else 2) + problem.inputs + 4
+    size = 16 * (3 + (0 if times is None else len(times)) * recorded) * int(paths) / 2**20
     check_limit(f"the memory for {paths:,} paths", size, MAX_PROBLEM_BYTES / 2**20, "MiB")
-    controller = as_controller(problem, solve(problem) if controller is None else controller)
-    span = _span(problem, controller, span, times)
+    loop = _loop(problem, controller, kalman, period)
+    span = span_of(loop, span, times)
     if times is not None and not is_traced(times, span) and np.asarray(times)[-1] > float(span):
         raise InputError(f"times: must not pass the end of the simulation, {float(span):g}")
-    inputs = problem, controller, span, times, key
-    # Sized so that a batch's matrices stay in cache. A path does not depend on its batch.
-    batch = min(int(paths), max(8, 512 // problem.states))
-    firsts = np.arange(0, paths, batch)
-    if not is_plain_call():
-        inputs = without_derivative(inputs, _NO_DERIVATIVE)
-        batches = jax.lax.map(lambda first: _batch(*inputs, first, size=batch), firsts)
-        costs, _, rows = jax.tree.map(lambda part: jnp.concatenate(part)[:paths], batches)
-        costs = jnp.where(problem.is_valid(), costs, jnp.nan)
+    inputs = loop, span, None if times is None else start_of_step(times, problem.dt), key
+    if is_plain_call():
+        check_work(loop, float(span), paths)
+        outcomes = sample_paths(*inputs, int(paths))
+        costs = outcomes.costs
+        if problem.stationary and loop.idealised_by_stability:
+            _warn_if_unsettled(outcomes, bool(loop.is_averaged()))
+        _warn_if_dominated(np.asarray(costs))
     else:
-        _check_work(problem.process, float(span), paths)
-        costs, _, rows = _run(inputs, firsts, batch, paths)
-        _warn_if_dominated(costs)
-    error = costs.std(ddof=1) / math.sqrt(paths)
-    kept = None if times is None else Paths(times, *jax.device_put(rows))
+        outcomes = sample_paths(*without_derivative(inputs, _NO_DERIVATIVE), int(paths))
+        valid = problem.is_valid() & (True if loop.period is None else loop.period > 0)
+        costs = jnp.where(valid, outcomes.costs, jnp.nan)
+    error, kept = costs.std(ddof=1) / math.sqrt(paths), None
+    if times is not None:
+        rows = jax.device_put(outcomes.records)
+        extras = {"estimates": rows.estimate, "reports": rows.report}
+        kept = Paths(times, rows.state, rows.control, rows.mode, rows.age, **extras)
     return Simulation(as_array(costs.mean()), as_array(error), as_array(costs), span, kept)
 
 
-@compiled
-def _batch(
-    problem: Problem,
-    controller: Controller,
-    span: Scalar,
-    times: Float[Array, "times"] | None,
-    key: PRNGKeyArray,
-    first: Int[Array, ""],
-    *,
-    size: int,
-) -> tuple[Float[Array, "paths"], Array, tuple]:
-    """For paths numbered from `first`: the cost, whether the steps ran out, and the records."""
-    averaged = problem.stationary and problem.W is not None
-    stops = jnp.stack([_WARM_UP * span if averaged else jnp.zeros(()), span])
-    stops = stops if times is None else jnp.concatenate([stops, times])
-    order = jnp.argsort(stops)
-
-    def one(index: Int[Array, ""]) -> tuple[Scalar, Array, tuple]:
-        record = sample_path(problem, controller, stops[order], jax.random.fold_in(key, index))
-        time, state, cost, mode, age = (part[jnp.argsort(order)] for part in record)
-        total = (cost[1] - cost[0]) / (stops[1] - stops[0] if averaged else 1)
-        if not problem.stationary:
-            total += state[1] @ problem.S[mode[1]] @ state[1]
-        rows: tuple = ()
-        if times is not None:
-            gains = jax.vmap(controller.lookup)(times, mode[2:], age[2:])
-            rows = state[2:], jnp.einsum("tij,tj->ti", gains, state[2:]), mode[2:], age[2:]
-        finished = time[1] >= span
-        return jnp.where(finished, total, jnp.nan), ~finished & jnp.isfinite(total), rows
-
-    return jax.vmap(one)(first + jnp.arange(size))
-
-
-def _run(inputs: tuple, firsts: np.ndarray, batch: int, paths: int) -> tuple:
-    """All batches, on every core, stopping at the first failure."""
-
-    def run(first: np.ndarray) -> tuple:
-        with jax.enable_x64():
-            costs, stalled, rows = jax.device_get(_batch(*inputs, first, size=batch))
-        if stalled[: paths - first].any():
-            raise SolveError(
-                f"a path needs more than {MAX_PATH_STEPS:,} steps; shorten the horizon, or use "
-                "evaluate, whose work does not grow with the number of jumps"
+def _loop(problem: Problem, value: Any, kalman: Any, period: Any) -> Loop:
+    if not isinstance(kalman, bool | np.bool_):
+        raise InputError(f"kalman: must be True or False, got {kalman!r}")
+    if kalman and problem.C is None:
+        raise InputError("kalman: the whole state is measured; a filter needs a problem with C, V")
+    known = period is not None and not is_traced(period)
+    if known and not (np.ndim(period) == 0 and numbers(period, "period") > 0):
+        raise InputError(f"period: must be a positive number, got {period!r}")
+    if period is not None and problem.dt is not None:
+        raise InputError(
+            f"period: applies to continuous time, but the problem has dt = {problem.dt}"
+        )
+    value = solve(problem) if value is None else value
+    dt = getattr(getattr(value, "controller", value), "dt", None)
+    if dt is not None and problem.dt is None:
+        if not (known and np.isclose(period, dt, rtol=1e-9, atol=0)):
+            raise InputError(
+                f"controller: its clock runs in steps of dt = {dt:.12g}, but the problem's runs in "
+                f"continuous time; give period={dt:.12g} to hold its control between samples"
             )
-        if not (abs(costs[: paths - first]) < 1e150).all():
-            raise SolveError(Status.DIVERGED.message)
-        return costs, stalled, rows
-
-    with progress("Simulating", paths) as advance, ThreadPoolExecutor(cores()) as pool:
-        batches = [run(firsts[0])]  # alone, so that the program compiles once
-        advance(batch)
-        for first, result in zip(firsts[1:], pool.map(run, firsts[1:]), strict=True):
-            batches.append(result)
-            advance(min(batch, paths - int(first)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:paths], *batches)
+        period = dt
+    controller = loop_controller(replaced(problem, dt=problem.dt or dt), value, observed=not kalman)
+    period = problem.dt if period is None else period
+    return Loop(problem, controller, None if period is None else as_array(period), bool(kalman))
 
 
 def _key(seed: Any) -> PRNGKeyArray:
@@ -174,41 +233,17 @@ def _times(times: Any) -> Float[Array, "times"]:
     return as_array(times)
 
 
-@compiled
-def _mean_stays(process: Process) -> Float[Array, "modes"]:
-    return map_alike(lambda stay: stay.mean(), process.stays())
-
-
-def _span(problem: Problem, controller: Controller, span: Any, times: Any) -> Scalar:
-    """How long to run: the horizon, the given span, or long enough to settle."""
-    if not problem.stationary:
-        if span is not None:
-            raise InputError("span: applies only to an infinite horizon")
-        return problem.horizon
-    if span is not None:
-        if not is_traced(span) and not (np.ndim(span) == 0 and numbers(span, "span") > 0):
-            raise InputError(f"span: must be a positive number, got {span!r}")
-        return as_array(span)
-    if not is_plain_call() or not controller.stationary:
-        raise InputError("span: with an infinite horizon, say how long to simulate, as span=...")
-    verdict = stability(problem, controller)
-    if not verdict.stable:
-        raise SolveError(f"{Status.UNSTABLE.message}, or simulate a finite span=...")
-    if not (rate := float(verdict.growth_rate)):
-        raise InputError("span: this closed loop decays slower than any exponential; give span=...")
-    span = max(20 / -rate, 0 if times is None else np.asarray(times)[-1])
-    means = np.asarray(_mean_stays(problem.process))
-    if problem.W is not None:
-        # The modes have to settle too, and a timetable needs a whole number of its cycles.
-        cycles = means[np.isfinite(means)].sum() / _WARM_UP
-        span = max(math.ceil(2 * span / cycles), 8) * cycles if cycles else 2 * span
-    return as_array(span)
-
-
-def _check_work(process: Process, span: float, paths: int) -> None:
-    jumps = span / np.asarray(_mean_stays(process)).max()
-    check_limit("the jumps of one path (use evaluate)", jumps, MAX_PATH_STEPS / 2)
-    check_limit("the jumps of all paths (ask for fewer)", jumps * paths, MAX_SIMULATED_JUMPS)
+def _warn_if_unsettled(outcomes: Outcomes, averaged: bool) -> None:
+    """Compare the last part of the span with the whole."""
+    excess = outcomes.late_costs - (outcomes.costs if averaged else 0)
+    noise = 5 * excess.std(ddof=1) / math.sqrt(len(excess)) if averaged else 0
+    if abs(excess.mean()) > noise + 1e-3 * outcomes.costs.mean():
+        warnings.warn(
+            "the cost has not settled within the span, so the loop may be unstable; try a longer "
+            "span=...",
+            JsmjlsWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_if_dominated(costs: np.ndarray) -> None:

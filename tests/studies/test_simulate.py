@@ -93,7 +93,7 @@ def test_overflow_and_endless_jumping_are_errors():
 
 
 def test_an_infinite_horizon_with_noise_gives_the_long_run_average():
-    problem = noisy(horizon=np.inf)
+    problem = noisy().replace(horizon=np.inf)
     exact, result = moment_equations(problem, -1), sm.simulate(problem, -1)
     assert errors_apart(result, exact(41)[4] - exact(40)[4]) < 4
     assert sm.simulate(problem, -1, span=7).span == 7
