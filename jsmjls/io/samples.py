@@ -55,8 +55,8 @@ class Samples(Empirical):
     The stay that was cut short at 2 shares its quarter between the two longer ones:
 
     >>> repairs = sm.Samples([1, 2, 3, 4], censored=[False, True, False, False])
-    >>> np.asarray(repairs.masses).round(3).tolist()
-    [0.25, 0.0, 0.375, 0.375]
+    >>> np.asarray(repairs.survival(jnp.array([1.5, 2.5, 3.5]))).round(3).tolist()
+    [0.75, 0.75, 0.375]
     """
 
     def __init__(

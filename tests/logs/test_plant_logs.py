@@ -194,6 +194,8 @@ def test_a_fleet_needs_the_end_of_its_record():
         fitted = means("fleet_no_closing_row", until=100, **options)
     assert fitted["up"] == pytest.approx(397 / 3, rel=1e-5)
     assert "`until`" in read("fleet_no_closing_row", **options).notes[0]
+    batches = {"day": np.sqrt(range(40)), "state": list("ab") * 20, "pump": np.arange(40) // 20}
+    assert not read(batches, **options).notes
 
 
 def test_since_and_until_cut_events_and_samples():
@@ -402,6 +404,9 @@ def test_a_command_is_suggested_where_no_column_is_named(log, options, capsys):
 def test_a_call_is_suggested_in_python():
     with pytest.raises(sm.InputError, match=r"estimate\(log, time='time', mode='state'\)"):
         sm.estimate({"time": [0, 2, 3], "state": list("aba")})
+    daily = {"day": [1, 2, 3] * 3, "power": np.arange(9) / 2, "wind": [4, 8, 8] * 3}
+    with pytest.raises(sm.InputError, match=r"estimate\(log, signal='wind', edges='6'\)"):
+        sm.estimate(daily, signal="wind")
 
 
 def test_what_was_read_comes_before_what_was_fitted(tmp_path, capsys):

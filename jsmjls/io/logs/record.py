@@ -140,7 +140,10 @@ def open_ends(record: Record, stays: Stays, axis: Axis) -> list[str]:
     is_left = np.isin(record.modes, stays.mode[stays.next != NO_MODE])
     is_change = ~record.continues | (record.modes != np.roll(record.modes, 1))
     unseen = record.times.max() - record.times[record.is_last & is_change & is_left]
-    if unseen.sum() <= _UNSEEN_SHARE * stays.duration.sum():
+    starts, ends = np.sort(record.times[~record.continues]), np.sort(record.times[record.is_last])
+    # Long records that take turns are batches or campaigns, and each has its own end.
+    in_turn = (starts[1:] >= ends[:-1]).all() and len(stays.mode) >= _HABIT_FROM * len(starts)
+    if in_turn or unseen.sum() <= _UNSEEN_SHARE * stays.duration.sum():
         return []
     return [
         f"the records of {np.count_nonzero(unseen):,} units stop at their last change of mode, "
@@ -188,6 +191,6 @@ def logged_on_change(record: Record, stays: Stays, max_gap: float) -> list[str]:
     return [
         f"mode {stays.names[mode]!r} is followed {cut[mode]:,} times by a silence of over "
         f"{max_gap:g}, which counts as a gap, and is seen to end {exits[mode]:,} times. If rows "
-        "are written only when the value changes, give `max_gap` (--max-gap) of "
-        f"{waits[silent].max():g} or more, or inf"
+        "are written only when the value changes, give `max_gap` (--max-gap) above "
+        f"{waits[silent].max():g}, or inf"
     ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..tables.columns import MISSING, Column, is_number
+from ..tables.columns import MISSING, Column, folded, is_number
 from ..tables.elapsed import is_elapsed
 from ..tables.layout import likely_header, listed, with_row_names
 from ..tables.sheets import open_sheets
@@ -84,7 +84,7 @@ def suggestion(log: Any, form: LogFormat, *, shell: bool) -> str:
     if sheet.frame is not None and headings[-1] == "index" and seen and seen[-1].kind == "number":
         del seen[-1]  # a DataFrame's own count of its rows
     found = f"The columns of {sheet.source} are {listed([name for name in headings if name])}"
-    options: dict[str, Any] = _guess(_Unclaimed(seen))
+    options: dict[str, Any] = _guess(_Unclaimed(seen), form)
     if not options:
         return found
     options |= {name: value for name in ("sheet", "encoding") if (value := getattr(form, name))}
@@ -105,6 +105,10 @@ class _Unclaimed(list[_Seen]):
         fits = [c for c in self if c.kind in kinds and (role is None or c.is_called(role))]
         return self.pop(self.index(fits[0])) if fits else None
 
+    def take_named(self, name: str | None) -> _Seen | None:
+        fits = [c for c in self if name is not None and folded(c.name) == folded(str(name))]
+        return self.pop(self.index(fits[0])) if fits else None
+
     def take_both(self, kinds: str, *roles: str | None) -> list[_Seen]:
         found = list(filter(None, (self.take(kinds, role) for role in roles)))
         if len(found) < len(roles):
@@ -112,9 +116,13 @@ class _Unclaimed(list[_Seen]):
         return found
 
 
-def _guess(free: _Unclaimed) -> dict[str, Any]:
+def _guess(free: _Unclaimed, form: LogFormat) -> dict[str, Any]:
+    """A column that the user has named as the mode or the signal keeps that role."""
+    mode, signal = free.take_named(form.mode), free.take_named(form.signal)
     unit = free.take("word number", "unit")
     shared = {"unit": unit.name} if unit and 1 < unit.distinct < len(unit.column.cells) else {}
+    if signal:
+        return _as_rows(free, None, signal, is_shared=bool(shared)) | shared
     jumps = free.take_both("word", "from_", "to")
     if not jumps and sum(c.kind == "number" for c in free) > 2:
         codes = _Unclaimed(c for c in free if c.distinct <= _FEW_VALUES)
@@ -122,8 +130,8 @@ def _guess(free: _Unclaimed) -> dict[str, Any]:
         free = _Unclaimed(c for c in free if c not in jumps)
     if jumps and (options := _as_stays(free, *jumps)):
         return options | shared
-    mode = jumps[1] if jumps else free.take("word number", "mode") or free.take("word")
-    options = _as_intervals(free, mode) or _as_rows(free, mode, is_shared=bool(shared))
+    mode = mode or (jumps[1] if jumps else free.take("word number", "mode") or free.take("word"))
+    options = _as_intervals(free, mode) or _as_rows(free, mode, None, is_shared=bool(shared))
     return options and options | shared
 
 
@@ -158,9 +166,13 @@ def _as_intervals(free: _Unclaimed, mode: _Seen | None) -> dict[str, Any]:
     return {}
 
 
-def _as_rows(free: _Unclaimed, mode: _Seen | None, *, is_shared: bool) -> dict[str, Any]:
+def _as_rows(
+    free: _Unclaimed, mode: _Seen | None, signal: _Seen | None, *, is_shared: bool
+) -> dict[str, Any]:
     """Bouts, events or a signal."""
     time = free.take("date") or free.take("number clock", "time")
+    if time and time.kind == "number" and not is_shared and 2 * time.distinct < len(time.times()):
+        time = None  # such as the day of the month
     if (
         mode
         and not time
@@ -177,9 +189,9 @@ def _as_rows(free: _Unclaimed, mode: _Seen | None, *, is_shared: bool) -> dict[s
         )
     if mode:
         options["mode"] = mode.name
-    elif (value := free.take("number")) and len(values := value.times()):
+    elif (value := signal or _likely_signal(free)) and len(values := value.times()):
         middle = np.quantile(values, [0.02, 0.98]).mean()
-        is_code = value.distinct <= 3 and (np.abs(values) < 10).all()
+        is_code = not signal and value.distinct <= 3 and (np.abs(values) < 10).all()
         options |= (
             {"mode": value.name} if is_code else {"signal": value.name, "edges": f"{middle:.3g}"}
         )
@@ -188,6 +200,10 @@ def _as_rows(free: _Unclaimed, mode: _Seen | None, *, is_shared: bool) -> dict[s
     if time and not is_shared and len(set(np.sign(np.diff(time.times()))) - {0}) > 1:
         options["sort"] = True
     return options | (_clock(time) if time else {})
+
+
+def _likely_signal(free: _Unclaimed) -> _Seen | None:
+    return max((c for c in free if c.kind == "number"), key=lambda c: c.distinct, default=None)
 
 
 def _with_time_of_day(date: _Seen, time: _Seen | None) -> str:
