@@ -258,6 +258,8 @@ def test_a_number_that_stands_for_no_reading():
     log = {"v": ["1", "5", "-999.0", "Bad", "5", "1"]}
     options = {"signal": "v", "edges": [3], "names": "a,b", "missing": [-999, "bad"]}
     assert spelt(log, **options) == "?a:1 b:1? ?b:1 a:1?"
+    with pytest.raises(sm.InputError, match=r"'Bad'.*`missing`"):
+        read(log, signal="v", edges=[3])
 
 
 @pytest.mark.parametrize(

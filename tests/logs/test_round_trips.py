@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import itertools
 import lzma
 import sys
 import tarfile
@@ -127,6 +128,27 @@ def test_each_form_gives_back_the_stays(form, tmp_path):
         log.to_csv(tmp_path / "log.csv", index=False)
         assert_same_stays(tmp_path / "log.csv", stays, options)
         assert_same_stays(log, stays, options)
+
+
+def test_overlapping_stops_agree_with_a_look_at_each_minute():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        starts = rng.choice(60, 12, replace=False)
+        ends, modes = starts + rng.integers(1, 12, 12), rng.choice(["a", "b"], 12)
+        units, since, until = np.arange(12) % 2, rng.integers(-5, 20), rng.integers(40, 80)
+        expected = []
+        for unit in 0, 1:
+            order = [i for i in np.argsort(starts) if units[i] == unit]
+            minutes = (
+                next((modes[i] for i in order if starts[i] <= minute < ends[i]), "run")
+                for minute in range(since, until)
+            )
+            expected += [(mode, len(list(run))) for mode, run in itertools.groupby(minutes)]
+        options = {"otherwise": "run", "since": since, "until": until, "step": 0}
+        form = LogFormat(start="s", end="e", mode="m", unit="u", **options)
+        found = read_log({"s": starts, "e": ends, "m": modes, "u": units}, form)
+        stays = zip(found.mode, found.duration, strict=True)
+        assert [(found.names[mode], length) for mode, length in stays if length] == expected
 
 
 @pytest.mark.parametrize(

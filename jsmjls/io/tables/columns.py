@@ -88,7 +88,8 @@ class Column:
             if is_number(cells[index]) and np.isnan(values[index]):
                 raise self.refusal(index, f"is not a number with the decimal mark {mark!r}")
             if not (allow_missing and cells[index].casefold() in MISSING):
-                raise self.refusal(index, "is not a finite number")
+                remedy = "; if it means no reading, list it in `missing` (--missing)"
+                raise self.refusal(index, "is not a finite number" + remedy * allow_missing)
         return values
 
     def _decimal_mark(self, cells: list[str]) -> str:
