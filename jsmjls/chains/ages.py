@@ -7,129 +7,153 @@ the stay's end within it, so densities, atoms and singularities are treated alik
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..distributions.base import Scalar
 from ..model.controller import Ages
+from ..model.curves import lagrange
 from ..model.process import Process
 from ..model.stays import Stay
 from ..numerics.arrays import compiled, map_alike
 from .chain import Chain, fresh_start, pad_to
-from .edges import Pace, age_edges
-from .survey import NODES, POWERS, Ends, Survey, cell_spans, ends, quadrature, survey
+from .edges import TAIL_SHARE, age_edges, wanted_tail_hazard
+from .moments import POWERS, Endings, endings
+from .occupancy import started_steady
+from .survey import NODES, Pace, Survey, survey
 
 # The four steps are programs of their own, since two of them serve every family of distributions.
 _step = functools.partial(compiled, runs_briefly=True)
+
+
+class _Tail(eqx.Module):
+    """What the constant hazard at the end of a mode's grid must respect."""
+
+    rate: Scalar  # of the real tail
+    wanted: Scalar  # see `wanted_tail_hazard`
+    growth: Scalar
+    log_start: Scalar
+    unseen: Bool[Array, ""]  # whether it starts beyond the horizon
 
 
 def age_chains(
     process: Process, paces: Pace, horizon: Scalar, cells: tuple[int, ...]
 ) -> tuple[Chain, Ages]:
     """A chain for each count of cells, stacked. Each ends in a constant-hazard tail, and is padded
-    with more tails to the size of the largest."""
-    edges = _edges(_survey(process, most_kinks=max(cells)), paces, horizon, cells=cells)
-    measured = _measure(process, edges)
-    return _assemble(edges, *measured, process.initial, paces, horizon, cells=cells)
+    with more tails to the size of the largest.
+
+    The chains keep the true mean stays if the horizon is infinite or the start is steady.
+    """
+    steady, age = process.steady, process.initial_age
+    surveys, starts, horizon = _survey(process, paces, horizon, most_kinks=max(cells))
+    edges, tails = _edges(surveys, paces.growth, horizon, starts, cells=cells)
+    measured = _measure(process, edges, starts, paces.growth)
+    return _assemble(edges, *measured, tails, process.initial, age, cells=cells, steady=steady)
 
 
 @_step
-def _survey(process: Process, *, most_kinks: int) -> Survey:
-    return map_alike(lambda stay: survey(stay, most_kinks), process.stays())
+def _survey(
+    process: Process, paces: Pace, horizon: Scalar, *, most_kinks: int
+) -> tuple[Survey, Float[Array, "modes"] | None, Scalar]:
+    """Also each mode's initial age, and the span of ages past it that the grid must cover."""
+    age = process.initial_age
+    starts = None if age is None else jnp.where(process.initial > 0, age, 0)
+    span = jnp.asarray(jnp.inf if process.steady else horizon, float)
+
+    def for_mode(stay: Stay, pace: Pace, start: Scalar | None) -> Survey:
+        return survey(stay, pace, horizon, start, most_kinks)
+
+    return map_alike(for_mode, process.stays(), paces, starts), starts, span
 
 
 @compiled
 def _edges(
-    surveys: Survey, paces: Pace, horizon: Scalar, *, cells: tuple[int, ...]
-) -> Float[Array, "modes grids cells+1"]:
-    def for_mode(survey: Survey, pace: Pace) -> Array:
-        return jax.vmap(lambda n: age_edges(survey, pace, horizon, n, max(cells)))(np.array(cells))
+    surveys: Survey,
+    growths: Float[Array, "modes"],
+    horizon: Scalar,
+    starts: Float[Array, "modes"] | None,
+    *,
+    cells: tuple[int, ...],
+) -> tuple[Float[Array, "modes grids cells+1"], _Tail]:
+    def for_mode(survey: Survey, growth: Scalar, start: Scalar | None) -> tuple[Array, _Tail]:
+        edges = age_edges(survey, growth, horizon, start, cells)
+        unseen = edges[:, -1] >= horizon + (0 if start is None else start)
+        facts = survey.tail_rate, wanted_tail_hazard(survey), growth, survey.log_start, unseen
+        return edges, _Tail(*jnp.broadcast_arrays(*jax.lax.stop_gradient(facts)))
 
-    return jax.vmap(for_mode)(surveys, paces)
+    return jax.vmap(for_mode)(surveys, growths, starts)
 
 
 @_step
-def _measure(process: Process, edges: Float[Array, "modes grids cells+1"]) -> tuple:
+def _measure(
+    process: Process,
+    edges: Float[Array, "modes grids cells+1"],
+    starts: Float[Array, "modes"] | None,
+    growths: Float[Array, "modes"],
+) -> tuple[Endings, Float[Array, "modes branches modes"]]:
     stays = process.stays()
     branches = max(1, *(len(stay.clocks) for stay in stays))
 
-    def for_mode(stay: Stay, edges: Array) -> tuple[Ends, Array, Scalar]:
-        found = jax.vmap(lambda grid: ends(stay, grid, branches))(edges)
-        routes = pad_to(stay.routes, branches, len(stays))
-        return found, routes, jax.lax.stop_gradient(stay).tail_rate()
+    def for_mode(stay: Stay, edges: Array, start: Scalar | None, growth: Scalar) -> tuple:
+        return endings(stay, edges, start, growth, branches), pad_to(
+            stay.routes, branches, len(stays)
+        )
 
-    return map_alike(for_mode, stays, edges)
+    return map_alike(for_mode, stays, edges, starts, jax.lax.stop_gradient(jnp.maximum(growths, 0)))
 
 
 @_step
 def _assemble(
     edges: Float[Array, "modes grids cells+1"],
-    measured: Ends,
+    measured: Endings,
     routes: Float[Array, "modes branches modes"],
-    tail_rates: Float[Array, "modes"],
+    tails: _Tail,
     initial: Float[Array, "modes"],
-    paces: Pace,
-    horizon: Scalar,
+    age: Scalar | None,
     *,
     cells: tuple[int, ...],
+    steady: bool,
 ) -> tuple[Chain, Ages]:
-    def for_grid(edges: Array, measured: Ends, count: Array) -> tuple[Chain, Ages]:
-        moments, survived = jax.vmap(_moments)(edges, measured)
-        blocks = jax.vmap(_blocks, (0, 0, 0, 0, 0, None, None))
-        within, leave, arrive, exits, nodes = blocks(
-            edges, moments, survived, tail_rates, paces.growth, count, horizon
-        )
+    def for_grid(edges: Array, measured: Endings, tails: _Tail, count: Array) -> tuple[Chain, Ages]:
+        *factors, nodes = jax.vmap(_blocks, (0, 0, 0, None))(edges, measured, tails, count)
+        within, leave, arrive, exits = factors
         start = fresh_start(initial, arrive)
-        return Chain(within, leave, arrive, exits, routes, start), Ages(edges, nodes)
+        if age is not None:
+            at_age = jax.vmap(_at_age, (0, 0, None))(edges, nodes, age)
+            start = (initial / initial.sum())[:, None, None] * at_age
+        chain = Chain(within, leave, arrive, exits, routes, start)
+        return started_steady(chain) if steady else chain, Ages(edges, nodes)
 
-    return jax.vmap(for_grid, (1, 1, 0))(edges, measured, jnp.array(cells))
+    return jax.vmap(for_grid, (1, 1, 1, 0))(edges, measured, tails, jnp.array(cells))
 
 
-def _moments(
-    edges: Float[Array, "cells+1"], measured: Ends
-) -> tuple[Float[Array, "cells branches powers"], Float[Array, "cells"]]:
-    """Given that a cell is reached: the moments of where in it the stay ends, through each branch,
-    and the probability of surviving it."""
-    (left, right), (log_left, log_right) = cell_spans(edges), measured.log_survivals
-    x, weights = quadrature(len(left))
-    masses = jnp.exp(measured.log_flows - log_left[None, :, None]) * (right - left)[None, :, None]
-    smooth = jnp.einsum("bcq,cqp->cbp", masses, weights[..., None] * x[..., None] ** POWERS)
-    exact = measured.atoms * jnp.exp(jnp.minimum(-log_left, 300))[:, None, None]
-
-    # Scaling the quadrature to the known probability keeps the chain conservative.
-    missing = -jnp.expm1(log_right - log_left) - exact[..., 0].sum(axis=1)
-    found = smooth[..., 0].sum(axis=1)
-    usable = (found > 1e-11) & (missing > 0)
-    correction = jnp.where(usable, missing / jnp.where(usable, found, 1), 1)
-    return exact + correction[:, None, None] * smooth, jnp.exp(log_right - log_left)
+def _at_age(
+    edges: Float[Array, "cells+1"], nodes: Float[Array, "cells+1 nodes"], age: Scalar
+) -> Float[Array, "cells+1 nodes"]:
+    """The weights of the phases that give the value at one age."""
+    cell = (edges[1:] <= age).sum()
+    in_tail = cell == len(edges) - 1
+    weights = lagrange(nodes[cell], jnp.where(in_tail, nodes[cell, 0], age))
+    return (np.arange(len(edges)) == cell)[:, None] * weights[None]
 
 
 def _blocks(
-    edges: Float[Array, "cells+1"],
-    moments: Float[Array, "cells branches powers"],
-    survived: Float[Array, "cells"],
-    tail_rate: Scalar,
-    growth: Scalar,
-    cells: Int[Array, ""],
-    horizon: Scalar,
+    edges: Float[Array, "cells+1"], measured: Endings, tail: _Tail, cells: Int[Array, ""]
 ) -> tuple[Array, ...]:
     """One mode's within, leave, arrive and exits, and the ages of its nodes."""
     end, real = edges[-1], np.arange(len(edges)) < cells
     width = jnp.where(real[:-1], jnp.diff(edges), end)
+    moments, survived = measured.in_cells()
     within, leave, arrive, exits, x, weights = jax.vmap(_cell)(moments, survived)
     nodes = edges[:-1, None] + width[:, None] * x
-
-    # The tail continues the last cell's mean hazard. Over an infinite horizon it must be no lighter
-    # than the real tail, or a gain that only just holds the state here would lose it there.
-    hazards = moments[cells - 1, :, 0] / (width[cells - 1] * weights[cells - 1].sum())
-    total = hazards.sum()
-    capped = jnp.isinf(horizon) & (tail_rate < total)
-    lighter = jnp.maximum(jnp.where(capped, tail_rate, 0) / jnp.where(capped, total, 1), 1e-2)
-    # Past a bounded support the tail is never reached, and has only to stay finite.
-    unreached = jnp.where(survived[cells - 1] == 0, 1 + 2 * abs(growth) / total, 1)
-    hazards *= jax.lax.stop_gradient(jnp.where(capped, lighter, unreached))
+    times = width * weights.sum(axis=1)  # in each cell, given that it is reached
+    mean = jax.lax.stop_gradient(
+        jnp.where(real[:-1], times, 0) @ jnp.exp(measured.log_survivals[:-1])
+    )
+    hazards = _tail_hazards(measured, tail, end, moments[cells - 1, :, 0] / times[cells - 1], mean)
 
     def with_tail(in_cells: Array, in_tail: Array) -> Array:
         padded = jnp.concatenate([in_cells, in_cells[-1:]])
@@ -142,6 +166,37 @@ def _blocks(
         with_tail(exits / width[:, None, None], jnp.tile(hazards, (NODES, 1))),
         with_tail(nodes, end * (2.0 + np.arange(NODES))),
     )
+
+
+def _tail_hazards(
+    measured: Endings,
+    tail: _Tail,
+    end: Scalar,
+    in_last_cell: Float[Array, "branches"],
+    mean: Scalar,
+) -> Float[Array, "branches"]:
+    """The rates out of the tail. They keep its true mean length and its odds of each branch.
+
+    Beyond the horizon they continue the last cell's instead, since a sudden change would leak back.
+    """
+    odds, lengths = (measured.smooth[-1] + measured.atoms[-1]).T[:2]
+    known = (odds.sum() > 0.5) & ~tail.unseen
+    hazards = jnp.where(known, odds / jnp.where(known, end * lengths.sum(), 1), in_last_cell)
+
+    # A tail that is too rare to change the mean stay still decides stability, as the real one must.
+    total, log_end = jax.lax.stop_gradient((hazards.sum(), measured.log_survivals[-1]))
+    slowest = jnp.exp(log_end - tail.log_start) / (TAIL_SHARE * mean)
+    free = (total > slowest) & ~(tail.unseen & (log_end > -jnp.inf))
+    light = tail.rate > tail.growth
+
+    # A light tail keeps the factor by which the state grows on it.
+    matched = free & light & known & (measured.grown.sum() > 1e-100)
+    grown = jnp.where(matched, measured.grown.sum(), 1)
+    matching = tail.growth * (1 + 1e-9) * (odds + measured.grown) / grown
+    # Failing that it outruns the growth. A heavy tail is slow, so that control must hold the state.
+    quick = jnp.maximum(total, jnp.minimum(2 * tail.growth, tail.rate))
+    wanted = jnp.where(light, quick, jnp.clip(tail.wanted, slowest, total))
+    return jnp.where(matched, matching, hazards * jnp.where(free, wanted / total, 1))
 
 
 def _cell(ending: Float[Array, "branches powers"], survived: Scalar) -> tuple[Array, ...]:

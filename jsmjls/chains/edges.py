@@ -1,121 +1,161 @@
 """Where to cut the age axis of one mode into cells.
 
-Each cell takes an equal share of a *difficulty* that grows where the co-state can bend: near age
-zero, where the hazard changes, and just before an atom. The choice is heuristic and carries no
-gradient, except that edges on kinks move with them. Two resolutions measure what it leaves.
+Each cell takes an equal share of the error that `difficulty.py` predicts. The first cell and the
+end of the grid both depend on the count of cells, so two grids share neither, and their difference
+shows the error of both. The choice has no derivative, except that some edges
+are *anchors*, which move with a kink or with the initial age and stretch the cells between them.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..distributions.base import Scalar
-from .survey import HAZARDS, Survey
+from .difficulty import Difficulty, difficulty
+from .survey import Pace as Pace
+from .survey import Survey
 
-_PROBES = 128  # ages probed on a log scale
-_SHARP_ATOMS = 4  # the heaviest atoms are approached by shrinking cells
-
-
-class Pace(eqx.Module):
-    """How quickly x x' changes in a mode, and how quickly it can grow there."""
-
-    rate: Scalar
-    growth: Scalar
+_ANCHORED = 0.75  # the largest share of the edges that kinks may take
+TAIL_SHARE = 1e-10  # of the mean stay, below which the tail's own length is free to choose
 
 
 def age_edges(
-    survey: Survey, pace: Pace, horizon: Scalar, cells: Int[Array, ""], capacity: int
-) -> Float[Array, "capacity+1"]:
-    """Edges from zero to the end of the grid, which is `edges[cells]` and repeats from there."""
-    moving = jnp.append(survey.kinks, survey.last)
-    edges, follows = _choose(*jax.lax.stop_gradient((survey, pace, horizon)), cells, capacity)
-    return jnp.where(follows >= 0, moving[follows], edges)
+    survey: Survey, growth: Scalar, horizon: Scalar, start: Scalar | None, cells: tuple[int, ...]
+) -> Float[Array, "grids capacity+1"]:
+    """For each count of cells, edges from zero to the end of the grid, which then repeats."""
+    anchors = survey.kinks if start is None else jnp.append(survey.kinks, start)
+    fixed, growth, horizon, start = jax.lax.stop_gradient((survey, growth, horizon, start))
+    model = difficulty(fixed, growth, horizon, start)
+    index = np.arange(max(cells) + 1)
+
+    def for_grid(count: Int[Array, ""]) -> Float[Array, "capacity+1"]:
+        limit = _reach(fixed, horizon, start, count)
+        kept = _anchored(fixed, start, limit, count)
+        depth = jnp.minimum(12 + 0.6 * count, 32)
+        end = _tail_is_true(model, fixed.ages, limit, depth)
+        end = jnp.minimum(end, _growth_is_resolved(fixed, growth, horizon, start, count))
+        end = jnp.maximum(end, _tail_is_free(model, fixed, growth, horizon))
+        if start is not None:
+            end = jnp.maximum(end, start * (1 + 1e-6))
+        end = jnp.minimum(end, limit)
+        bounded = fixed.last <= jnp.minimum(1.02 * end, limit)
+        needed = _shares(model, fixed, start, jnp.where(bounded, fixed.last, end), depth)
+        end = jnp.where(bounded, survey.last, end)
+        kept &= anchors < end * (1 - 1e-11)
+        ends = jnp.append(0, jnp.sort(jnp.append(jnp.where(kept, anchors, end), end)))
+        lower, share = _between(
+            jax.lax.stop_gradient(ends), kept.sum(), fixed.ages, needed, count, index
+        )
+        return jnp.where(index >= count, end, ends[lower] + share * (ends[lower + 1] - ends[lower]))
+
+    return jax.vmap(for_grid)(np.array(cells))
 
 
-def _choose(
-    survey: Survey, pace: Pace, horizon: Scalar, cells: Int[Array, ""], capacity: int
-) -> tuple[Float[Array, "capacity+1"], Int[Array, "capacity+1"]]:
-    """The edges, and the kink that each sits on, or -1. The support's end is the last kink."""
-    kinks, growth = survey.kinks, jnp.maximum(pace.growth, 0)
-    rate = jnp.maximum(pace.rate, 1 / jnp.minimum(survey.scale, horizon))
-    rate = jnp.where(rate > 1e-100, rate, 1.0)
-    end = jnp.minimum(_tail_end(survey.quantiles, growth, cells), 1.1 * horizon)
-    end = jnp.where(jnp.isfinite(survey.scale), end, 1 / rate)
-    bounded = survey.last <= 1.02 * end
-    end = jnp.where(bounded, survey.last, end)
-
-    sharp, where = jax.lax.top_k(survey.masses * (kinks <= end), _SHARP_ATOMS)
-    atoms = jnp.clip(kinks[where], 0, end), jnp.where(sharp > 0.02, sharp, 0)
-    first = jnp.minimum(_first_width(survey.quantiles, rate, cells), end / 4)
-    ages, difficulty = _difficulty(survey, atoms, first, end, rate, growth)
-    index, position = np.arange(capacity + 1), cells * difficulty / difficulty[-1]
-
-    # An edge moves to the most important of the kinks that are nearest to it.
-    rank = jnp.where(survey.masses > 1e-9, survey.masses, 1.0) * ((kinks > 0) & (kinks < end))
-    nearest = jnp.clip(jnp.round(_interp(kinks, ages, position)), 1, cells - 1)
-    claims = (nearest[None] == index[:, None]) * rank[None]
-    follows = jnp.where(claims.max(axis=1) > 0, claims.argmax(axis=1), -1)
-    follows = jnp.where(index >= cells, jnp.where(bounded, len(kinks), -1), follows)
-    return jnp.where(index >= cells, end, _interp(index, position, ages)), follows
+def wanted_tail_hazard(survey: Survey) -> Scalar:
+    """A tail at most this quick makes the oldest gain hold the state on the real tail too."""
+    return jnp.maximum(survey.tail_rate, 1e-3 * survey.slow)
 
 
-def _tail_end(quantiles: Float[Array, "levels"], growth: Scalar, cells: Array) -> Scalar:
-    """A tail matters while survival times the growth of the state does."""
-    depth = jnp.minimum(10 + 0.75 * cells, 36)
-    weight = growth * quantiles - HAZARDS
-    peak = jnp.where(np.tri(len(HAZARDS), dtype=bool), weight[None], 0).max(axis=1, initial=0)
-    faded = weight < peak - depth
-    # If it never fades, only control can hold the state, and survival alone decides.
-    return quantiles[jnp.where(faded.any(), faded, 2 * depth < HAZARDS).argmax()]
+def _reach(survey: Survey, horizon: Scalar, start: Scalar | None, count: Array) -> Scalar:
+    """The greatest age that the horizon shows, with a margin that takes in no further kink."""
+    oldest = horizon + (0 if start is None else start)
+    beyond = jnp.where(survey.kinks > oldest, survey.kinks, jnp.inf).min()
+    margin = jnp.minimum(2 * horizon / count, 0.999 * jnp.nan_to_num(beyond - oldest))
+    return jnp.minimum(oldest + margin, survey.last)
 
 
-def _first_width(quantiles: Float[Array, "levels"], rate: Scalar, cells: Array) -> Scalar:
-    """About one time constant, and less if the hazard is not smooth at zero."""
-    logs, early = jnp.log(quantiles), slice(8, 28)
-    exponents = np.diff(np.log(HAZARDS[early])) / (jnp.diff(logs[early]) + 1e-300)
-    roughness = jnp.where(exponents < 0.9, 1, abs(jnp.sin(np.pi * jnp.minimum(exponents, 9)))).max()
-    error = jnp.log((roughness + 1e-4) * rate * HAZARDS) + logs
-    allowed = jnp.log(3e-5) + 6 * jnp.log(16 / cells)
-    return jnp.minimum(1 / rate, jnp.exp(_interp(allowed, error, logs)))
+def _anchored(
+    survey: Survey, start: Scalar | None, limit: Scalar, count: Array
+) -> Bool[Array, "anchors"]:
+    """Which kinks get an edge: all if there is room, and otherwise corners and heavy atoms."""
+    kinks, masses, room = survey.kinks, survey.kink_masses, jnp.floor(_ANCHORED * count) - 1
+    if start is not None:
+        kinks, masses = jnp.append(kinks, start), jnp.append(masses, 2)
+    earlier = np.tri(len(kinks), k=-1, dtype=bool)
+    repeated = (earlier & (abs(kinks[:, None] - kinks[None]) <= 1e-11 * kinks[None])).any(axis=1)
+    kept = (kinks > 1e-9 * jnp.minimum(limit, 1 / survey.fast)) & (kinks < limit) & ~repeated
+    ranks = jnp.where(masses > 0, masses, 1.5) * kept
+    # Equal atoms are all left out together, so that those with an edge do not crowd one end.
+    return kept & ((ranks[None] >= 0.99 * ranks[:, None]).sum(axis=1) <= room)
 
 
-def _difficulty(
-    survey: Survey,
-    atoms: tuple[Float[Array, "atoms"], Float[Array, "atoms"]],
-    first: Scalar,
-    end: Scalar,
-    rate: Scalar,
-    growth: Scalar,
-) -> tuple[Float[Array, "probes"], Float[Array, "probes"]]:
-    """Probe ages from zero to the end, and the difficulty accumulated up to each."""
-    at, mass = atoms[0][:, None], atoms[1][:, None]
-    graded = first * jnp.expm1(np.linspace(0, 1, _PROBES) * jnp.log1p(end / first))
-    before = at - jnp.expm1(np.linspace(0, 1, 32)[None] * jnp.log1p(at * rate)) / rate
-    ages = jnp.sort(jnp.clip(jnp.concatenate([graded, survey.quantiles, before.ravel()]), 0, end))
-    hazard = _interp(ages * (1 - 1e-6), survey.quantiles, HAZARDS)
-    in_log = jnp.diff(jnp.log(ages + first))
-
-    importance = jnp.exp(jnp.minimum(growth * ages - hazard, 0)[:-1] / 8)
-    from_zero = in_log * jnp.minimum(1, rate * (ages[1:] + first)) ** 0.125
-    spread = jnp.diff(ages) * jnp.minimum(rate / 2, 3 / end)
-    # Where the hazard falls away, the stay turns out to be of a longer kind, with another cost.
-    rung = jnp.log(survey.ladder[1] / survey.ladder[0])
-    fall = -jnp.diff(jnp.log(jnp.maximum(jnp.diff(survey.on_ladder), 0) / rung + 0.02)) / rung
-    turning = in_log * _interp(ages[1:], survey.ladder[1:-1], jnp.clip(fall, 0, 4))
-    # An atom needs an edge of its own, and not the many that a jump in probability would draw.
-    on_atom = ((ages[None, :-1] <= at * 1.001) & (at <= ages[None, 1:] * 1.001) & (mass > 0)).any(0)
-    ending = jnp.diff(jnp.cbrt(-jnp.expm1(-hazard)) - jnp.exp(-hazard / 3))
-    approach = -jnp.diff(jnp.log1p(rate * jnp.maximum(at - ages[None], 0)), axis=1)
-
-    steps = importance * (from_zero + spread + 0.7 * turning) + 0.05 * in_log
-    steps += jnp.where(on_atom, 0, 2 * jnp.maximum(ending, 0)) + (mass**0.25 * approach).sum(axis=0)
-    return ages, jnp.append(0, jnp.cumsum(steps))
+def _shares(
+    model: Difficulty, survey: Survey, start: Scalar | None, end: Scalar, depth: Scalar
+) -> Float[Array, "probes"]:
+    """Each interval's share of the cells. That of the last one runs on past the end."""
+    ages, widths = survey.ages, jnp.diff(survey.ages, prepend=0)
+    inside = jnp.clip((end - ages) / (widths + 1e-300) + 1, 0, 1)
+    # An error far below the tail's is not worth a cell, and tiny cells spoil the linear algebra.
+    sizes = jnp.maximum(jnp.exp(model.log_errors / 8) - jnp.exp(-(depth + 4) / 8), 0)
+    sizes *= jnp.minimum(1e4 * survey.fast * ages, 1)[None] ** 0.25
+    modelled = (jnp.minimum(model.spans, 10) * sizes).sum(axis=0)
+    modelled *= 0.75 / (modelled @ inside + 0.01)
+    # The rest are graded from where transients begin, in case the model has missed something.
+    offset = jnp.minimum(0.05 / survey.fast, end)
+    since = jnp.append(0, ages)
+    graded = jnp.diff(jnp.cbrt(since + offset))
+    if start is not None:
+        graded = jnp.maximum(graded, jnp.diff(jnp.cbrt(jnp.maximum(since - start, 0) + offset)))
+    graded *= jnp.exp(model.log_weights / 10)
+    return (modelled + (1 - modelled @ inside) * graded / (graded @ inside + 1e-300)) * (inside > 0)
 
 
-def _interp(x: Array | np.ndarray, known: Array, values: Array | np.ndarray) -> Array:
+def _tail_is_true(
+    model: Difficulty, ages: Float[Array, "probes"], limit: Scalar, depth: Scalar
+) -> Scalar:
+    """The age from which a constant hazard errs by under exp(-depth), or the bulk of the cost."""
+    widths = jnp.diff(ages, prepend=0)
+    costs = jnp.where(ages - widths < limit, model.log_weights + jnp.log(widths), -jnp.inf)
+    return jnp.where((model.log_tail_errors > -depth) | (costs == costs.max()), ages, 0).max()
+
+
+def _growth_is_resolved(
+    survey: Survey, growth: Scalar, horizon: Scalar, start: Scalar | None, count: Array
+) -> Scalar:
+    """How far the cells can follow a state that grows while survival falls. What it costs beyond
+    that is left to the tail, which is matched to the growth."""
+    common = jnp.append(
+        True, survey.log_survivals[:-1] - survey.log_start > np.log(1e-3 * TAIL_SHARE)
+    )
+    followed = (0 if start is None else start) + 2 * count / growth
+    light = jnp.isinf(horizon) & (growth > 0) & (growth < survey.tail_rate)
+    return jnp.where(light, jnp.maximum(followed, jnp.where(common, survey.ages, 0).max()), jnp.inf)
+
+
+def _tail_is_free(model: Difficulty, survey: Survey, growth: Scalar, horizon: Scalar) -> Scalar:
+    """Where control must hold the state on a heavy tail, the age from which a slow tail is either
+    true or too rare to change the mean stay. Elsewhere zero."""
+    wanted = jnp.log(wanted_tail_hazard(survey))
+    common = survey.log_survivals - survey.log_start > wanted + jnp.log(TAIL_SHARE * model.mean)
+    early = jnp.append(True, (common & (survey.log_hazards > wanted))[:-1])
+    heavy = jnp.isinf(horizon) & (growth >= survey.tail_rate)
+    return jnp.where(heavy & early, survey.ages, 0).max()
+
+
+def _between(
+    anchors: Float[Array, "anchors"],
+    inner: Int[Array, ""],
+    ages: Float[Array, "probes"],
+    needed: Float[Array, "probes"],
+    count: Array,
+    index: np.ndarray,
+) -> tuple[Int[Array, "capacity+1"], Float[Array, "capacity+1"]]:
+    """The anchor below each edge, and the edge's share of the way to the next. Anchors rise from
+    zero through `inner` others to the end, and each stretch between two gets a cell at least."""
+    ages, end = jnp.append(0, ages), anchors[-1]
+    positions = jnp.append(0, jnp.cumsum(needed)) + 1e-3 * ages / end
+    at = _interp(anchors, ages, positions)
+    numbers = jnp.round(at / at[-1] * (count - inner - 1)) + np.arange(len(anchors))
+    lower = jnp.minimum((numbers[None, 1:] <= index[:, None]).sum(axis=1), inner)
+    step, steps = index - numbers[lower], numbers[lower + 1] - numbers[lower]
+    edges = _interp(at[lower] + step / steps * (at[lower + 1] - at[lower]), positions, ages)
+    share = (edges - anchors[lower]) / (anchors[lower + 1] - anchors[lower])
+    return lower, jnp.where(step == 0, 0, share)
+
+
+def _interp(x: Float[Array, "n"], known: Array, values: Array) -> Float[Array, "n"]:
     """`jnp.interp`, in a fraction of the compiled code."""
-    right = jnp.clip((x[..., None] >= known.reshape(*[1] * x.ndim, -1)).sum(-1), 1, len(known) - 1)
+    right = jnp.clip((x[:, None] >= known[None]).sum(axis=1), 1, len(known) - 1)
     (x0, y0), (x1, y1) = (jnp.stack([known, values])[:, index] for index in (right - 1, right))
     return y0 + jnp.clip((x - x0) / (x1 - x0 + 1e-300), 0, 1) * (y1 - y0)

@@ -1,12 +1,17 @@
 """The (pseudo-)Markov chain of a process whose stays are PH or ME."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from ..distributions.base import Scalar
 from ..model.process import Process
 from ..model.stays import Stay
 from ..numerics.arrays import map_alike
+from ..numerics.linalg import scaled_exponentials
 from .chain import Chain, fresh_start, pad_to
+from .occupancy import started_steady
 
 
 def phase_chain(process: Process) -> Chain:
@@ -30,9 +35,22 @@ def phase_chain(process: Process) -> Chain:
         return within[None], start[None], exits[None], pad_to(phases.routes, branches, len(stays))
 
     within, start, exits, routes = map_alike(blocks, stays)
-    return Chain(
-        within, jnp.zeros_like(start), start, exits, routes, fresh_start(process.initial, start)
-    )
+    at_first = start
+    if process.initial_age is not None and size > 1:
+        at_first = jax.vmap(_aged, (0, 0, None))(start[:, 0], within[:, 0], process.initial_age)
+    initial = fresh_start(process.initial, at_first)
+    chain = Chain(within, jnp.zeros_like(start), start, exits, routes, initial)
+    return started_steady(chain) if process.steady else chain
+
+
+def _aged(
+    start: Float[Array, "phases"], generator: Float[Array, "phases phases"], age: Scalar
+) -> Float[Array, "1 phases"]:
+    """The weights of the phases, given that the stay has lasted until `age`."""
+    # Any generator serves a mode that is never left, since its phases are all alike.
+    generator = jnp.where(generator.any(), generator, -np.eye(len(start)))
+    rows, _ = scaled_exponentials(start, generator, age[None])
+    return rows / rows.sum()
 
 
 def memoryless_chain(process: Process) -> Chain:
@@ -42,6 +60,6 @@ def memoryless_chain(process: Process) -> Chain:
     rates = map_alike(lambda stay: stay.probabilities() / stay.mean(), process.stays())
     one = jnp.ones((len(rates), 1, 1))
     within = -rates.sum(axis=1).reshape(-1, 1, 1, 1)
-    return Chain(
-        within, 0 * one, one, one[..., None], rates[:, None], fresh_start(process.initial, one)
-    )
+    initial = fresh_start(process.initial, one)
+    chain = Chain(within, 0 * one, one, one[..., None], rates[:, None], initial)
+    return started_steady(chain) if process.steady else chain

@@ -1,7 +1,7 @@
-"""All that an age grid asks of a stay.
+"""The shape of a stay, as the choice of edges needs it.
 
-These are the only parts that are traced once for each family of distributions. The rest of the grid
-works on their fixed-shape results.
+This and `moments.py` are the only parts of the grid that are traced once for each family of
+distributions. The rest works on their results, whose shapes are fixed.
 """
 
 import equinox as eqx
@@ -10,86 +10,158 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..distributions.base import Scalar, time_of_survival
+from ..distributions.base import Landmarks, Scalar, landmarks_of
+from ..distributions.landmarks import HAZARDS, MEDIAN
 from ..model.stays import Stay
+from ..numerics.arrays import take
 from .chain import pad_to
 
 NODES = 4  # in each cell
-POWERS = np.arange(2 * NODES + 1)
-HAZARDS = np.concatenate([np.geomspace(1e-12, 0.3, 40), np.geomspace(0.5, 600, 56)])  # cumulative
-_LADDER = np.geomspace(1e-6, 1e5, 256)  # of ages, in units of a typical stay
-_QUADRATURE = 24
+SHORTEST, LONGEST = 1e-130, 1e100  # ages whose squares and reciprocal squares are still finite
+
+_PEAKS = 4  # the heaviest kinks and narrow peaks are approached by shrinking cells
+_BY_STAY, _BY_PLANT, _BY_PEAK = 96, 64, 16  # counts of probes
+
+
+class Pace(eqx.Module):
+    """The fastest rate at which x x' changes in a mode, and the fastest at which it can grow.
+
+    The growth is negative if every state decays.
+    """
+
+    rate: Scalar
+    growth: Scalar
+
+
+class Peaks(eqx.Module):
+    """The kinks and narrow parts of a stay at which it is likeliest to end."""
+
+    ages: Float[Array, "peaks"]
+    widths: Float[Array, "peaks"]  # zero for a kink
+    masses: Float[Array, "peaks"]  # the probability of ending there, given that it is reached
 
 
 class Survey(eqx.Module):
-    """The shape of a stay. Only `kinks` and `last` have derivatives."""
+    """A stay at probe ages, and where it is not smooth. `kinks` and `last` have derivatives."""
 
-    scale: Scalar  # a typical duration, infinite if the mode is never left
-    quantiles: Float[Array, "levels"]  # where the cumulative hazard reaches `HAZARDS`
-    ladder: Float[Array, "rungs"]
-    on_ladder: Float[Array, "rungs"]  # the cumulative hazard there
-    kinks: Float[Array, "kinks"]  # padded with zeros
-    masses: Float[Array, "kinks"]  # of the atoms among them
+    ages: Float[Array, "probes"]  # rising
+    log_survivals: Float[Array, "probes"]
+    log_hazards: Float[Array, "probes"]
+    log_start: Scalar  # the log survival at the initial age
+    kinks: Float[Array, "kinks"]  # with the flanks of very narrow peaks; padded with zeros
+    kink_masses: Float[Array, "kinks"]  # the probability of an atom, and zero at a corner
+    peaks: Peaks
     last: Scalar  # the end of the support
+    tail_rate: Scalar
+    slow: Scalar  # the range of the rates that matter
+    fast: Scalar
 
 
-def survey(stay: Stay, most_kinks: int) -> Survey:
-    kinks, last = stay.kinks(), stay.support_end()
-    stay, at = jax.lax.stop_gradient((stay, kinks))
-    scale = stay.time_scale()
-    unit = jnp.where(jnp.isfinite(scale), scale, 1.0)
-    quantiles = time_of_survival(stay.log_survival, -HAZARDS, unit, halvings=28)
-    logs = stay.log_survival(jnp.concatenate([unit * _LADDER, at * (1 - 1e-12), at]))
-    on_ladder, before, after = jnp.split(logs, [len(_LADDER), len(_LADDER) + len(at)])
-    masses = jnp.nan_to_num(jnp.exp(before) - jnp.exp(after))
-    if len(at) > most_kinks:  # corners count for more than atoms, and heavy atoms than light ones
-        _, chosen = jax.lax.top_k(jnp.where(masses > 1e-9, masses, 1), most_kinks)
+def survey(
+    stay: Stay, pace: Pace, horizon: Scalar, start: Scalar | None, most_kinks: int
+) -> Survey:
+    """Probe a stay on its own time scales and on the plant's, also from the age `start`."""
+    marks, last = landmarks(stay), stay.support_end()
+    kinks, flanks = jnp.nan_to_num(stay.kinks(), posinf=0), marks[:, (MEDIAN - 7, MEDIAN + 7)]
+    stay, marks, pace, horizon, start = jax.lax.stop_gradient((stay, marks, pace, horizon, start))
+    slow, fast = _rates(pace, horizon, marks[:, MEDIAN].max())
+    peaks, masses, spikes = _peaks(stay, jax.lax.stop_gradient(kinks), marks, slow)
+    if len(marks) > 1:  # a very narrow peak gets a cell of its own, unless it is the whole stay
+        kinks = jnp.append(kinks, (spikes > 1e-9)[:, None] * flanks)
+        masses = jnp.append(masses, jnp.repeat(spikes, 2))
+    if len(kinks) > most_kinks:  # corners count for more than atoms, and heavy atoms than light
+        _, chosen = jax.lax.top_k(jnp.where(masses > 0, masses, kinks > 0), most_kinks)
         kinks, masses = kinks[chosen], masses[chosen]
-    on_ladder = jnp.clip(-on_ladder, 0, HAZARDS[-1])
-    kinks, masses = pad_to(kinks, most_kinks), pad_to(masses, most_kinks)
-    return Survey(scale, quantiles, unit * _LADDER, on_ladder, kinks, masses, last)
+
+    ages = _probes(marks, peaks, slow, fast, horizon)
+    if start is not None:
+        onward = onward_marks(stay, start, slow)[::2], np.append(0, 2.0 ** np.arange(-3, 20)) / fast
+        ages = jnp.append(ages, start + jnp.concatenate(onward))
+    ages = jnp.sort(jnp.clip(ages, SHORTEST, LONGEST))
+    log_survivals = stay.log_survival(ages)
+    log_hazards = jax.nn.logsumexp(stay.log_flows(ages), axis=0) - log_survivals
+    if len(stay.kinks()) > _PEAKS:  # many light atoms act as a density
+        mean_hazards = -jnp.diff(log_survivals, prepend=0) / jnp.diff(ages, prepend=0)
+        log_hazards = jnp.fmax(log_hazards, jnp.log(jnp.minimum(mean_hazards, 1e3 / ages)))
+    at_start = 0.0 if start is None else log_survivals[jnp.maximum((ages <= start).sum() - 1, 0)]
+    return Survey(
+        ages,
+        log_survivals,
+        jnp.where(jnp.isfinite(log_hazards), log_hazards, -jnp.inf),
+        jnp.nan_to_num(at_start, neginf=0),
+        pad_to(kinks, most_kinks),
+        pad_to(masses, most_kinks),
+        peaks,
+        last,
+        stay.tail_rate(),
+        slow,
+        fast,
+    )
 
 
-class Ends(eqx.Module):
-    """How a stay ends in each cell, before any scaling."""
+def _peaks(
+    stay: Stay, kinks: Float[Array, "kinks"], marks: Landmarks, slow: Scalar
+) -> tuple[Peaks, Float[Array, "kinks"], Float[Array, "parts"]]:
+    """Also the probability of an atom at each kink, and of each part that is nearly an atom."""
+    medians, widths = marks[:, MEDIAN], (marks[:, MEDIAN + 2] - marks[:, MEDIAN - 2]) / 1.6
+    centres = jnp.concatenate([kinks, kinks, medians])
+    windows = jnp.concatenate([1e-12 * kinks, jnp.minimum(0.05 * kinks, 1 / slow), 2 * widths])
+    before, after = stay.log_survival(jnp.stack([centres - windows, centres + windows]))
+    ending, count = jnp.nan_to_num(-jnp.expm1(after - before)), len(kinks)
+    atoms, near, parts = jnp.split(ending, [count, 2 * count])
+    atoms, reached = jnp.where(atoms > 1e-9, atoms, 0), jnp.exp(before[count:])
+    spikes = parts * reached[count:] * (widths < 0.02 * medians)
 
-    log_survivals: Float[Array, "2 cells"]  # at the left and the right edge
-    log_flows: Float[Array, "branches cells points"]
-    atoms: Float[Array, "cells branches powers"]  # moments of their position in the cell
-
-
-def cell_spans(
-    edges: Float[Array, "cells+1"],
-) -> tuple[Float[Array, "cells"], Float[Array, "cells"]]:
-    """Left and right edges. Padding cells repeat the first, so that they stay well defined."""
-    real = edges[1:] > edges[:-1]
-    return jnp.where(real, edges[:-1], 0), jnp.where(real, edges[1:], edges[1])
-
-
-def quadrature(
-    cells: int,
-) -> tuple[Float[np.ndarray, "cells points"], Float[np.ndarray, "cells points"]]:
-    """On cells of unit width. The first one's points crowd to zero, where a density may blow up."""
-    points, weights = np.polynomial.legendre.leggauss(_QUADRATURE)
-    crowding = np.where(np.arange(cells) == 0, 4, 1)[:, None]
-    x = ((points + 1) / 2) ** crowding
-    return x, weights * crowding * x / (points + 1)
+    ending = jnp.append(jnp.where(atoms > 0, atoms, near), parts * (widths < 0.2 * medians))
+    every = Peaks(centres[count:] * (ending > 0), jnp.append(0 * kinks, widths), ending)
+    if len(ending) > _PEAKS:
+        every = take(every, jax.lax.top_k(ending * reached, _PEAKS)[1])
+    peaks = jax.tree.map(lambda each: pad_to(each, _PEAKS), every)
+    return peaks, atoms * jnp.exp(before[:count]), spikes
 
 
-def ends(stay: Stay, edges: Float[Array, "cells+1"], branches: int) -> Ends:
-    left, right = cell_spans(edges)
-    cells, width = len(left), right - left
-    log_flows = stay.log_flows(left[:, None] + width[:, None] * quadrature(cells)[0])
-    spare = [(0, branches - len(log_flows)), (0, 0), (0, 0)]
-    log_flows = jnp.pad(log_flows, spare, constant_values=-jnp.inf)
+def landmarks(stay: Stay) -> Landmarks:
+    """Ages between which the stay's densities are smooth in log age."""
+    if stay.clocks:
+        return jnp.clip(landmarks_of(stay.clocks), SHORTEST, LONGEST)
+    rate = jax.lax.stop_gradient(stay).tail_rate()
+    return HAZARDS[None] / jnp.where(rate > 0, rate, 1)
 
-    times, masses = stay.atoms()
-    atoms = jnp.zeros((cells, branches, len(POWERS)))
-    if len(times):
-        cell = jnp.searchsorted(edges[1:], times, side="left", method="compare_all")
-        known = jnp.minimum(cell, cells - 1)
-        x = jnp.where(cell == known, (times - left[known]) / width[known], 1)
-        powers = jnp.stack([x ** int(power) for power in POWERS], axis=1)
-        moments = jax.ops.segment_sum(masses[..., None] * powers[:, None], cell, cells)
-        atoms = pad_to(moments, *atoms.shape)
-    return Ends(stay.log_survival(jnp.stack([left, right])), log_flows, atoms)
+
+def onward_marks(stay: Stay, start: Scalar, slow: Scalar) -> Float[Array, "marks"]:
+    """Times past the age `start` that span the rest of the stay, even beyond its last landmark."""
+    hazard = jnp.exp(jax.nn.logsumexp(stay.log_flows(start)) - stay.log_survival(start))
+    hazard = jnp.where(jnp.isfinite(hazard), hazard, 0)
+    return np.geomspace(1e-4, 1e3, 64) / jnp.maximum(hazard, 1 / (start + 1 / slow))
+
+
+def _rates(pace: Pace, horizon: Scalar, typical_stay: Scalar) -> tuple[Scalar, Scalar]:
+    """The slowest and the fastest rate. A plant that may not decay could be far slower than it
+    is fast, but nothing is slower than the horizon."""
+    fast = jnp.maximum(pace.rate, 1 / horizon)
+    fast = jnp.where(fast > 1e-100, fast, 1 / typical_stay)
+    slow = jnp.maximum(jnp.maximum(abs(pace.growth), 1e-4 * fast), 1 / horizon)
+    return jnp.minimum(slow, fast), fast
+
+
+def _probes(
+    marks: Landmarks,
+    peaks: Peaks,
+    slow: Scalar,
+    fast: Scalar,
+    horizon: Scalar,
+) -> Float[Array, "probes"]:
+    logs = jnp.log(marks[0] if len(marks) == 1 else jnp.sort(marks.ravel()))
+    index, share = np.divmod(np.linspace(0, len(logs) - 1.000001, _BY_STAY), 1)
+    by_stay = (1 - share) * logs[index.astype(int)] + share * logs[index.astype(int) + 1]
+
+    typical, even = marks[:, MEDIAN].min(), np.linspace(0, 1, _BY_PLANT)
+    earliest = jnp.log(1e-7 * jnp.minimum(1 / fast, jnp.maximum(typical, 1e-6 / fast)))
+    latest = jnp.log(jnp.where(jnp.isfinite(horizon), 1.5 * horizon, 100 / slow))
+    by_plant = earliest + (latest - earliest) * (1 - (1 - even) ** 1.5)
+
+    at = peaks.ages[:, None]
+    nearest = jnp.minimum(jnp.maximum(peaks.widths[:, None], 0.1 / fast), 0.05 * at + SHORTEST)
+    graded = jnp.expm1(np.linspace(0, 0.97, _BY_PEAK)[None] * jnp.log1p(at / nearest))
+    by_peak = at * (1 - 1e-12) - nearest * graded
+    return jnp.concatenate([jnp.exp(jnp.append(by_stay, by_plant)), by_peak.ravel()])

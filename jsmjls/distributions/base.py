@@ -1,7 +1,7 @@
 """What every holding time offers."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..numerics.arrays import as_array
+from .landmarks import HAZARDS
 
 Times = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
+Landmarks = Float[Array, "parts levels"]
 Phases = tuple[Float[Array, "phases"], Float[Array, "phases phases"]]
 
 
@@ -80,11 +82,19 @@ class HoldingTime(eqx.Module):
         target = jnp.log1p(-as_array(p))
         frozen = jax.lax.stop_gradient(self)
         t = time_of_survival(frozen.log_survival, jax.lax.stop_gradient(target), frozen.mean())
-        # Implicit differentiation: a Newton step whose value is zero.
-        gap, hazard = self.log_survival(t) - target, frozen.hazard(t)
-        smooth = jnp.isfinite(gap) & (hazard > 0)
-        step = jnp.where(smooth, gap, 0) / jnp.where(smooth, hazard, 1)
-        return t + (step - jax.lax.stop_gradient(step))
+
+        def divide(linear: Callable[[Times], Times], change: Times) -> Times:
+            slope = linear(jnp.ones_like(change))
+            return jnp.where(slope < 0, change, 0) / jnp.where(slope < 0, slope, 1)
+
+        # Implicit differentiation gives derivatives of every order.
+        t = jax.lax.custom_root(lambda t: self.log_survival(t) - target, t, lambda _, t: t, divide)
+        atoms = jnp.sort(self.atoms()[0])
+        if not atoms.size:
+            return t
+        # A quantile that falls on an atom moves with it.
+        nearest = atoms[jnp.minimum(jnp.searchsorted(atoms, t * (1 - 1e-13)), len(atoms) - 1)]
+        return jnp.where(abs(nearest - t) <= 1e-13 * t, nearest, t)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Times:
         """Independent draws."""
@@ -112,21 +122,47 @@ class HoldingTime(eqx.Module):
         """An exact (start, generator) pair, if the distribution is PH or ME."""
         return None
 
+    def _landmarks(self) -> Landmarks:
+        """Times near the quantiles at `landmarks.SCORES`, in a row for each part of a mixture.
+
+        Quantiles can leap from one time scale to another, so a second row is even in log time.
+        """
+        frozen = jax.lax.stop_gradient(self)
+        quantiles = time_of_survival(frozen.log_survival, -HAZARDS, frozen.mean(), halvings=40)
+        return jnp.stack([quantiles, jnp.geomspace(quantiles[0], quantiles[-1], len(HAZARDS))])
+
+    def _joints(self) -> Float[Array, "joints"]:
+        """Where the pieces of a piecewise density meet, apart from its kinks."""
+        return jnp.zeros(0)
+
+
+def landmarks_of(clocks: Sequence[HoldingTime]) -> Landmarks:
+    """The landmarks of all these holding times together."""
+    return jnp.concatenate([clock._landmarks() for clock in clocks])
+
+
+def joints_of(clocks: Sequence[HoldingTime]) -> Float[Array, "joints"]:
+    """The joints of all these holding times together."""
+    return jnp.concatenate([jnp.zeros(0), *(clock._joints() for clock in clocks)])
+
 
 def time_of_survival(
     log_survival: Callable[[Times], Times],
     target: Times | np.ndarray,
     scale: Scalar,
-    halvings: int = 58,
+    halvings: int = 62,
 ) -> Times:
-    """The first time at which `log_survival` is at most `target`, by bisection in log time."""
+    """The first time at which `log_survival` is at most `target`, by bisection in log time.
+
+    It is sought from exp(-640) to exp(128) times `scale`.
+    """
 
     def halve(upper: Times, width: Scalar) -> tuple[Times, None]:
         middle = upper * jnp.exp(-width)
         return jnp.where(log_survival(middle) <= target, middle, upper), None
 
-    upper = jnp.full(jnp.shape(target), scale * jnp.exp(32.0))
-    return jax.lax.scan(halve, upper, 64 * 0.5 ** jnp.arange(halvings))[0]
+    upper = jnp.full(jnp.shape(target), scale * jnp.exp(128.0))
+    return jax.lax.scan(halve, upper, 384 * 0.5 ** jnp.arange(halvings))[0]
 
 
 def log_or_minus_infinity(value: Times) -> Times:

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..errors import InputError
 from ..numerics.arrays import as_array, is_traced
-from .base import HoldingTime, Scalar, Times, log_or_minus_infinity
+from .base import HoldingTime, Landmarks, Scalar, Times, log_or_minus_infinity
+from .landmarks import PROBABILITIES
 from .rules import check_order, numbers
 
 
@@ -73,6 +74,9 @@ class Empirical(HoldingTime):
 
     def is_valid(self) -> Bool[Array, ""]:
         return (self.times.min() > 0) & (self.masses.min() >= 0)
+
+    def _landmarks(self) -> Landmarks:
+        return self.quantile(PROBABILITIES[None])
 
 
 def _column(value: Any, default: float, count: int, where: str) -> np.ndarray:

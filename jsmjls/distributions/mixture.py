@@ -9,7 +9,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..errors import InputError
 from ..numerics.arrays import as_array, is_traced
-from .base import HoldingTime, Phases, Scalar, Times, log_weighted_sum
+from .base import (
+    HoldingTime,
+    Landmarks,
+    Phases,
+    Scalar,
+    Times,
+    joints_of,
+    landmarks_of,
+    log_weighted_sum,
+)
 from .convert import as_holding_time
 from .rules import check_order, probabilities
 
@@ -84,6 +93,12 @@ class Mixture(HoldingTime):
         pairs = [pair for each in self.components if (pair := each.phases())]
         start = [share * start for share, (start, _) in zip(self._shares, pairs, strict=True)]
         return jnp.concatenate(start), jax.scipy.linalg.block_diag(*(pair[1] for pair in pairs))
+
+    def _landmarks(self) -> Landmarks:
+        return landmarks_of(self.components)
+
+    def _joints(self) -> Float[Array, "joints"]:
+        return joints_of(self.components)
 
 
 def on_simplex(vector: Float[Array, "*batch n"]) -> Bool[Array, "*batch"]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..errors import InputError
 from ..numerics.arrays import as_array, is_traced
-from .base import HoldingTime, Phases, Scalar, Times, log_or_minus_infinity
+from .base import HoldingTime, Landmarks, Phases, Scalar, Times, log_or_minus_infinity
+from .landmarks import HAZARDS, PROBABILITIES, SCORES
 from .rules import FAMILIES, RULES, check_order, check_parameters
 from .special import log_gamma_survival, log_power
 
@@ -68,14 +69,18 @@ class Exponential(Parametric):
     def phases(self) -> Phases:
         return jnp.ones(1), -self.rate.reshape(1, 1)
 
+    def _landmarks(self) -> Landmarks:
+        return HAZARDS[None] / self.rate
+
 
 class _GammaLike(Parametric):
     shape: eqx.AbstractVar[Any]
     rate: eqx.AbstractVar[Scalar]
 
     def _log_pdf(self, t: Times) -> Times:
-        x, shape = self.rate * t, as_array(self.shape)
-        return jnp.log(self.rate) + log_power(x, shape - 1) - x - special.gammaln(shape)
+        shape = as_array(self.shape)
+        normaliser = special.gammaln(shape) - shape * jnp.log(self.rate)
+        return log_power(t, shape - 1) - self.rate * t - normaliser
 
     def moment(self, k: int) -> Scalar:
         if isinstance(k, int) and k >= 0:
@@ -88,6 +93,13 @@ class _GammaLike(Parametric):
 
     def tail_rate(self) -> Scalar:
         return self.rate
+
+    def _landmarks(self) -> Landmarks:
+        # A smaller shape only adds a power law, which is smooth in log time.
+        shape = jnp.maximum(as_array(self.shape), 1)
+        wilson_hilferty = shape * (1 - 1 / (9 * shape) + SCORES / (3 * jnp.sqrt(shape))) ** 3
+        near_zero = jnp.exp((np.log(PROBABILITIES) + special.gammaln(shape + 1)) / shape)
+        return jnp.maximum(wilson_hilferty, near_zero)[None] / self.rate
 
 
 class Erlang(_GammaLike):
@@ -141,11 +153,11 @@ class Weibull(Parametric):
         self._fill(order, shape=shape, scale=scale)
 
     def _log_pdf(self, t: Times) -> Times:
-        power = log_power(t / self.scale, self.shape - 1)
-        return jnp.log(self.shape / self.scale) + power + self.log_survival(t)
+        power = log_power(t, self.shape - 1) - self.shape * jnp.log(self.scale)
+        return jnp.log(self.shape) + power + self.log_survival(t)
 
     def _log_survival(self, t: Times) -> Times:
-        return -jnp.exp(jnp.minimum(self.shape * jnp.log(t / self.scale), 600.0))
+        return -jnp.exp(jnp.minimum(self.shape * (jnp.log(t) - jnp.log(self.scale)), 600.0))
 
     def moment(self, k: int) -> Scalar:
         return self.scale**k * jnp.exp(special.gammaln(1 + k / self.shape))
@@ -155,6 +167,9 @@ class Weibull(Parametric):
 
     def tail_rate(self) -> Scalar:
         return jnp.where(self.shape == 1, 1 / self.scale, jnp.where(self.shape > 1, jnp.inf, 0.0))
+
+    def _landmarks(self) -> Landmarks:
+        return self.scale * jnp.exp(np.log(HAZARDS)[None] / self.shape)
 
 
 class LogNormal(Parametric):
@@ -185,6 +200,9 @@ class LogNormal(Parametric):
     def tail_rate(self) -> Scalar:
         return jnp.zeros(())
 
+    def _landmarks(self) -> Landmarks:
+        return jnp.exp(self.mu + self.sigma * SCORES[None])
+
 
 class TruncatedNormal(Parametric):
     """A normal time of mean `mu` and standard deviation `sigma`, given that it is positive."""
@@ -211,6 +229,12 @@ class TruncatedNormal(Parametric):
 
     def tail_rate(self) -> Scalar:
         return jnp.asarray(jnp.inf)
+
+    def _landmarks(self) -> Landmarks:
+        # Far below zero, the mean leaves a tail with the cumulative hazard cut z + z^2 / 2.
+        cut = jnp.maximum(-self.mu / self.sigma, 0)
+        tail = 2 * HAZARDS / (cut + jnp.sqrt(cut**2 + 2 * HAZARDS))
+        return jnp.maximum(self.mu + self.sigma * SCORES, self.sigma * tail)[None]
 
 
 class Uniform(Parametric):
@@ -249,6 +273,10 @@ class Uniform(Parametric):
     def is_valid(self) -> Bool[Array, ""]:
         return super().is_valid() & (self.low < self.high)
 
+    def _landmarks(self) -> Landmarks:
+        # They keep off the ends, where the density jumps.
+        return self.quantile(np.linspace(0.001, 0.999, len(SCORES))[None])
+
 
 class Deterministic(Parametric):
     """A stay of exactly `value`. It has an atom and no density."""
@@ -279,3 +307,6 @@ class Deterministic(Parametric):
 
     def tail_rate(self) -> Scalar:
         return jnp.asarray(jnp.inf)
+
+    def _landmarks(self) -> Landmarks:
+        return self.value * np.linspace(0.001, 0.999, len(SCORES))[None]

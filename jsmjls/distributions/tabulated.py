@@ -75,3 +75,6 @@ class Tabulated(HoldingTime):
 
     def is_valid(self) -> Bool[Array, ""]:
         return (self.low >= 0) & jnp.isfinite(self.log_odds).all()
+
+    def _joints(self) -> Float[Array, "joints"]:
+        return self._time(self.knots)[0]
