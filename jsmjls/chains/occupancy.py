@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.arrays import replaced
+from ..numerics.linalg import inverse
 from .chain import Chain
 
 _SQUARINGS = 60  # of the jump matrix, so 2^60 jumps
@@ -46,11 +47,11 @@ def _time_until_jump(
     """The expected time in each phase before the mode is left, from each of several starts."""
     # A cell that is never left would take for ever. Any time serves, as its mode is a closed class.
     still = ~chain.within.any(axis=(2, 3), keepdims=True)
-    inverses = jnp.linalg.inv(jnp.where(still, np.eye(chain.shape[2])[None, None], -chain.within))
+    inverses = inverse(jnp.where(still, np.eye(chain.shape[2])[None, None], -chain.within))
 
     def cross(inflow: Float[Array, "modes starts"], cell: tuple) -> tuple[Array, Array]:
-        inverse, arrive, leave, start = cell
-        times = (start + inflow[..., None] * arrive[:, None]) @ inverse
+        sojourn, arrive, leave, start = cell
+        times = (start + inflow[..., None] * arrive[:, None]) @ sojourn
         return (times * leave[:, None]).sum(axis=-1), times
 
     cells = tuple(each.swapaxes(0, 1) for each in (inverses, chain.arrive, chain.leave, starts))
