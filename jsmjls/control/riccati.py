@@ -17,9 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..chains.chain import Chain
 from ..distributions.base import Scalar
-from ..lyapunov.operator import Loops, Matrices
+from ..lyapunov.operator import Loops, Lyapunov, Matrices
 from ..lyapunov.resolvent import resolvent
 from ..numerics.arrays import compiled
+from ..numerics.compensated import Precise
 from ..numerics.linalg import diagonal, inverse, is_definite, product, spectral_radius, symmetric
 from ..numerics.loops import iterate
 from . import scales
@@ -51,10 +52,12 @@ class Newton(eqx.Module):
         return _going(self.converged, self.unproven, self.iterations, self.rejections)
 
 
-def stabilising_root(chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
+def stabilising_root(
+    chain: Chain, plant: Plant, discount: Scalar | None, tolerance: Scalar
+) -> Newton:
     """None of the arguments may carry a derivative; `with_derivative` adds it."""
-    start = _start(chain, plant)
-    return iterate(_step, start, chain, plant, tolerance, description="Newton step")
+    start = _start(chain, plant, discount)
+    return iterate(_step, start, chain, plant, discount, tolerance, description="Newton step")
 
 
 def residual(chain: Chain, plant: Plant, costate: Matrices) -> Matrices:
@@ -84,8 +87,9 @@ def _going(converged: Array, unproven: Array, iterations: Array, rejections: Arr
 
 
 @compiled
-def _start(chain: Chain, plant: Plant) -> Newton:
+def _start(chain: Chain, plant: Plant, discount: Scalar | None) -> Newton:
     A, authority, Q = plant.riccati_terms()
+    A = A if discount is None else A - discount / 2 * np.eye(A.shape[-1])[None, None, None]
     rates = spectral_radius(plant.hamiltonian(), 5)
     rate = jnp.where(rates.max() > 1e-100, 2 * rates.max(), jnp.maximum(chain.fastest_rate(), 1.0))
     reach = abs(authority).max()
@@ -103,7 +107,9 @@ def _start(chain: Chain, plant: Plant) -> Newton:
 
 
 @compiled
-def _step(now: Newton, chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
+def _step(
+    now: Newton, chain: Chain, plant: Plant, discount: Scalar | None, tolerance: Scalar
+) -> Newton:
     """One step or, after the last, the proof that the root stabilises."""
     identity = np.eye(plant.A.shape[-1])[None, None]
 
@@ -115,8 +121,9 @@ def _step(now: Newton, chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
     sizes += 1e-10 * sizes.sum(axis=-1, keepdims=True)
     units = scales.of_entries(sizes)
     proving = now.converged
-    right = jnp.where(proving, (units * identity)[:, :, None], residual(chain, plant, now.costate))
-    lyapunov = plant.lyapunov(chain, plant.greedy(now.costate))
+    missed = _precise_residual(chain, plant, discount, now.costate)
+    right = jnp.where(proving, (units * identity)[:, :, None], missed)
+    lyapunov = plant.lyapunov(chain.discounted(discount), plant.greedy(now.costate))
     step = resolvent(lyapunov, now.shift, tolerance=1e-3, scales=units[:, :, None])(right)
 
     change = arrived(step) / units
@@ -131,7 +138,7 @@ def _step(now: Newton, chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
     shift = now.shift * jnp.where(sound, jnp.where(moved < 0.1, 1 / 30, 1 / 4), 3)
     costate = jnp.where(taken, now.costate + step, now.costate)
     return Newton(
-        costate=jnp.where(misled, costate + now.size * identity[None], costate),
+        costate=jnp.where(misled, now.size * identity[None], costate),
         step=jnp.where(taken, step, now.step),
         moved=jnp.where(taken, moved, now.moved),
         shift=jnp.where(misled, now.rate, shift),
@@ -142,6 +149,25 @@ def _step(now: Newton, chain: Chain, plant: Plant, tolerance: Scalar) -> Newton:
         iterations=now.iterations + 1,
         rejections=now.rejections + ~sound,
     )
+
+
+def _precise_residual(
+    chain: Chain, plant: Plant, discount: Scalar | None, costate: Matrices
+) -> Matrices:
+    """`residual` with far less rounding, which a loop with a slow pole would amplify."""
+    gains = plant.greedy(costate)
+    steered = Precise.product(costate, plant.B)
+    steered = steered if plant.N is None else steered.plus(plant.N)
+    steered = steered.plus(*Precise.product(gains.mT, plant.R / 2))
+    half = Precise.product(costate, plant.A).plus(*steered.times(gains))
+    own = sum(half.plus(*half.mT).plus(plant.Q))
+    if plant.resets is None:
+        # The rows of G sum to zero, so what all phases share need not be rounded by it.
+        entered = costate[:, :1, :1]
+        jumps = chain.apply(costate - entered[diagonal(entered).sum(axis=-1).argmin()][None])
+    else:
+        jumps = chain.apply(costate, Lyapunov(chain, plant.A, plant.resets).reset)
+    return own + jumps if discount is None else own + jumps - discount * costate
 
 
 def _own_solutions(
@@ -162,7 +188,8 @@ def _own_solutions(
         damping = inverse(identity + product(G, H))
         damped = product(damping, flow)
         G += product(flow, product(product(damping, G), flow.mT))
-        return product(flow, damped), G, H + product(flow.mT, product(H, damped)), count + 1
+        H += product(flow.mT, product(H, damped))
+        return product(flow, damped), symmetric(G), symmetric(H), count + 1
 
     G, H = product(undone, product(authority, joined)), product(joined, product(Q, undone))
     flow, _, H, _ = jax.lax.while_loop(going, double, (identity + joined.mT, G, H, 0))

@@ -110,8 +110,8 @@ def is_driven(plant: Plant, gains: Gains) -> Bool[Array, ""]:
 
 
 @compiled
-def _fixed_equation(problem: Chained) -> tuple[Chain, Plant]:
-    return jax.lax.stop_gradient(quadratic_part(problem))
+def _fixed_equation(problem: Chained) -> tuple[Chain, Plant, Scalar | None]:
+    return jax.lax.stop_gradient((problem.chain, quadratic_part(problem)[1], problem.discount))
 
 
 @compiled

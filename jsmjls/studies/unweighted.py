@@ -49,6 +49,10 @@ def _direction(
     A: Float[np.ndarray, "modes states states"], Q: Float[np.ndarray, "modes states states"]
 ) -> Float[np.ndarray, "states"] | None:
     """The share of each state in a motion that no Q sees and that no A makes grow or decay."""
+    poles = np.linalg.eigvals(A)
+    fastest = abs(poles).max()
+    if (abs(poles.real).min(axis=1) > 1e-5 * abs(A).max()).any():
+        return None
     _, (units, _) = scipy.linalg.matrix_balance(abs(A).max(axis=0), permute=False, separate=True)
     A, Q = A * units / units[:, None], Q * units * units[:, None]
     rate = abs(A).max() or 1.0
@@ -64,9 +68,7 @@ def _direction(
     if not unseen.size:
         return None
     poles, shapes = np.linalg.eig(unseen.T @ A @ unseen)
-    if not (
-        abs(poles.real).min(axis=1) <= _MARGINAL * abs(np.linalg.eigvals(A)).max() + 1e-14 * rate
-    ).all():
+    if not (abs(poles.real).min(axis=1) <= _MARGINAL * fastest + 1e-14 * rate).all():
         return None
     motion = abs(unseen @ shapes[0][:, abs(poles[0].real).argmin()])
     return motion / motion.max()
