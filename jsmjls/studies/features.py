@@ -41,11 +41,13 @@ FEATURES = {
     "reset": Feature("resets of the state", _given("reset")),
     "discount": Feature("discounting", _given("discount")),
     "initial_age": Feature("a stay already under way", _is_under_way),
-    "C": Feature("output feedback", _given("C"), (), ()),
+    "C": Feature("output feedback", _given("C"), (), ("simulate", "stability")),
     "P0": Feature("a random start about x0", _given("P0")),
-    "detection": Feature("late or wrong detection", _given("detection"), (), ()),
-    "clusters": Feature("clusters of semi-Markov modes", _has_timed_clusters, (), ()),
-    "dt": Feature("discrete time", _given("dt"), (), ()),
+    "detection": Feature("late or wrong detection", _given("detection"), (), ("simulate",)),
+    "clusters": Feature(
+        "clusters of semi-Markov modes", _has_timed_clusters, (), ("simulate", "stability")
+    ),
+    "dt": Feature("discrete time", _given("dt"), (), ("simulate", "stability")),
 }
 
 # Pairs of features that no law or verb takes together.

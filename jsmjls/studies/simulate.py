@@ -21,6 +21,7 @@ from ..numerics.opaque import without_derivative
 from ..simulation.batches import Outcomes, sample_paths
 from ..simulation.loop import Loop
 from .attempts import check_call
+from .features import require
 from .results import summary
 from .solve import solve
 from .spans import check_work, span_of
@@ -159,6 +160,7 @@ def simulate(
     1.0556
     """
     check_call(problem, None)
+    require(problem, "simulate")
     if isinstance(paths, bool) or not isinstance(paths, int | np.integer) or paths < 2:
         raise InputError(f"paths: must be a whole number, 2 or more, got {paths!r}")
     key, times = _key(seed), None if times is None else _times(times)

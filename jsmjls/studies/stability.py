@@ -19,6 +19,7 @@ from ..model.problem import Problem
 from ..numerics.arrays import compiled, is_plain_call
 from ..numerics.opaque import without_derivative
 from .attempts import check_call
+from .features import require
 from .results import summary
 
 _PANELS = (32, 256, 2048)  # A plain call moves up these while memory allows.
@@ -107,6 +108,7 @@ def stability(problem: Problem, controller: Any = None) -> Stability:
     False
     """
     check_call(problem, None)
+    require(problem, "stability")
     if controller is None:
         controller = as_controller(problem, np.zeros((problem.inputs, problem.states)))
     else:
