@@ -1,6 +1,9 @@
 """What can go wrong, and what to do about it."""
 
 import enum
+import os
+import sys
+import warnings
 
 
 class InputError(ValueError):
@@ -13,6 +16,14 @@ class SolveError(RuntimeError):
 
 class JsmjlsWarning(UserWarning):
     """A result that stands, but deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JsmjlsWarning` that points at the first caller outside this package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JsmjlsWarning, stacklevel=level)
 
 
 class Status(enum.IntEnum):

@@ -19,11 +19,11 @@ from typing import Any
 import jax
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 
 from ..errors import InputError
 from ..files import atomic_path
 from ..numerics.arrays import run_programs_with
+from ..numerics.internals import can_store_programs, loaded_program, stored_program
 
 _MOST_BYTES = 512 * 2**20
 _SUFFIX = ".program"
@@ -33,6 +33,7 @@ _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "lineax", "optimis
 def use_cache() -> None:
     """JSMJLS_CACHE names another folder or, if it is empty, turns the cache off."""
     folder = os.environ.get("JSMJLS_CACHE", platformdirs.user_cache_dir("jsmjls"))
+    folder = folder if can_store_programs() else ""
     run_programs_with(_Cache(Path(folder)) if folder else None)
     if folder:
         # A program that came from JAX's own cache would be stored here without its machine code.
@@ -57,7 +58,7 @@ class _Cache:
 
     def _write(self, path: Path, executable: Any) -> Any:
         with contextlib.suppress(OSError, InputError, ValueError, pickle.PickleError, RuntimeError):
-            code, _, outputs = serialize_executable.serialize(executable)
+            code, outputs = stored_program(executable)
             # The structure of an Equinox module does not survive pickling, but a module does.
             payload = pickle.dumps((code, outputs.unflatten([0] * outputs.num_leaves)))
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -112,9 +113,7 @@ def _read(path: Path, args: tuple, devices: list[Any]) -> Any:
         _prepare_lapack()
         code, blank = pickle.loads(stored[32:])
         inputs, outputs = jax.tree.structure((args, {})), jax.tree.structure(blank)
-        executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=devices
-        )
+        executable = loaded_program(code, inputs, outputs, devices)
         with contextlib.suppress(OSError):
             path.touch()
         return executable

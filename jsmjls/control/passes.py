@@ -45,7 +45,8 @@ def measured(
     looser = [] if fine.stationary else [_LOOSER * tolerance]
     tolerances = looser if coarse is None else [tolerance, *looser]
     other, fixed = fine if coarse is None else coarse, args
-    if not is_plain_call():
+    plain = is_plain_call(chains, args, tolerance)
+    if not plain:
         other, fixed = jax.lax.stop_gradient((other, args))
     # A small problem's checks share the program of the pass that they check.
     shares = fine.is_small and is_eager(other, fixed, tolerance)
@@ -53,7 +54,7 @@ def measured(
     if is_eager(other, fixed, tolerance):
         shape = stage, effort, fine.chain.shape, fine.terminal.shape, fine.stationary
         # Two threads that met the same new program would both compile it.
-        waits = cores() == 1 or (shares and is_plain_call() and shape not in _compiled)
+        waits = cores() == 1 or (shares and plain and shape not in _compiled)
         with _checking(stage, other, fixed, tolerances, brief, waits) as results:
             found = jax.block_until_ready(run(stage, fine, *args, tolerance, effort=effort))
             checks = results()
@@ -72,14 +73,16 @@ def measured(
 
 def run(stage: Stage[Found], problem: Chained, *args: Any, effort: Effort) -> Found:
     """One pass. Short work is one compiled program, and long work returns to Python as it goes."""
-    if is_plain_call() and (not problem.is_small or effort.steps > max(QUICK.steps, TRACED.steps)):
+    if is_plain_call(problem, args) and (
+        not problem.is_small or effort.steps > max(QUICK.steps, TRACED.steps)
+    ):
         return stage(problem, *args, effort=effort)
     return _whole(stage)(problem, *args, effort=effort)
 
 
 def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool = False) -> Found:
     """`found` with the errors that its checks show, and its final status."""
-    xp: Any = np if is_plain_call() else jnp
+    xp: Any = np if is_plain_call(found) else jnp
     fetch = jax.device_get if xp is np else jax.lax.stop_gradient
     valid, *passes = fetch((problem.valid, found.summary(), *checks))
     main, time_error, age_error = passes[0], passes[0].time_error, 0.0

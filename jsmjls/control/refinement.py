@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..chains.survey import NODES
 from ..distributions.base import HoldingTime, Scalar
-from ..errors import JsmjlsWarning, Status
+from ..errors import Status, warn
 from ..limits import MAX_PROBLEM_BYTES
 from ..model.checks import check_size, working_bytes
 from ..model.curves import Curve
@@ -95,17 +94,20 @@ def refine(
     rtol = float(options.tolerance(on_grid))
     while True:
         found = attempt(options, effort)
-        summary = found.summary() if is_plain_call() else jax.lax.stop_gradient(found.summary())
-        summary = jax.device_get(summary)
+        plain, summary = is_plain_call(found), found.summary()
+        summary = jax.device_get(summary if plain else jax.lax.stop_gradient(summary))
         harder = _next_try(summary, options, effort, rtol, on_grid)
         if not harder or working_bytes(phases(harder[1]), problem.states) > MAX_PROBLEM_BYTES / 4:
             break
         options, effort = harder
     status = Status(int(summary.status))
-    _warn(summary, status, rtol, options, problem.stationary)
+    if status is Status.SUCCESS and summary.error > _allowed(summary, rtol):
+        warn(_shortfall(summary, rtol, options, problem.stationary))
+    if status not in (Status.SUCCESS, Status.UNSTABLE) and not plain:
+        warn(f"the result is NaN: {status.message}")
     if status is Status.UNRESOLVED:
         found = replaced(found, time_error=math.nan, age_error=math.nan)
-    return replaced(found, status=status) if is_plain_call() else found, effort
+    return replaced(found, status=status) if plain else found, effort
 
 
 def first_effort(problem: Problem, options: Options, eager: bool) -> Effort:
@@ -159,15 +161,10 @@ def _next_try(
     return finer and (tighter or options, finer)
 
 
-def _warn(found: Outcome, status: Status, rtol: float, options: Options, stationary: bool) -> None:
-    if status not in (Status.SUCCESS, Status.UNSTABLE) and not is_plain_call():
-        warnings.warn(f"the result is NaN: {status.message}", JsmjlsWarning, stacklevel=7)
-    if status is not Status.SUCCESS or found.error <= _allowed(found, rtol):
-        return
+def _shortfall(found: Outcome, rtol: float, options: Options, stationary: bool) -> str:
     if found.age_error > found.time_error:
         cause = f"an age grid of {options.cells} cells" if options.cells else "the finest age grid"
     else:
         cause = "rounding in the algebraic equations" if stationary else "the tightest step in time"
     reached = found.error / (abs(found.cost).max() + 1e-300)
-    message = f"{cause} leaves a relative error of {reached:.1g}, above {rtol:.1g}"
-    warnings.warn(message, JsmjlsWarning, stacklevel=7)
+    return f"{cause} leaves a relative error of {reached:.1g}, above {rtol:.1g}"

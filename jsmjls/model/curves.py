@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from ..distributions.base import Scalar
 from ..errors import InputError
 from ..numerics.arrays import as_array
+from ..numerics.internals import run_traced
 
 
 class Curve(eqx.Module):
@@ -153,11 +154,10 @@ class Function(Curve):
         return self.program.jaxpr.outvars[0].aval.shape
 
     def __call__(self, t: Scalar | float) -> Array:
-        constants = [
-            jnp.zeros(slot.aval.shape, slot.aval.dtype) if each is None else each
-            for each, slot in zip(self.constants, self.program.jaxpr.constvars, strict=True)
-        ]
-        return jax.core.eval_jaxpr(self.program.jaxpr, constants, as_array(t))[0]
+        program = self.program
+        return run_traced(
+            program.jaxpr, self.constants, as_array(t), lambda t: program.shaped(program.source(t))
+        )
 
 
 def _hashable(value: Any) -> bool:

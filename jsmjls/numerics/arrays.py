@@ -7,25 +7,18 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
 from ..errors import InputError
-
-# The older code generator compiles these programs in half the time, and they run as fast.
-_OPTIONS: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
-_BRIEF = {**_OPTIONS, "xla_backend_optimization_level": 0}
+from .internals import compiler_options
+from .internals import is_plain_call as is_plain_call
+from .internals import is_traced as is_traced
 
 # Of a name, a jitted function, its static arguments and its others.
 Runner = Callable[[str, Any, tuple, tuple], Any]
 Module = TypeVar("Module")
 
 _runner: Runner | None = None
-
-with jax.core.eval_context():
-    _NO_TRACE = core.get_opaque_trace_state()
 
 
 def require_x64() -> None:
@@ -37,20 +30,10 @@ def require_x64() -> None:
         )
 
 
-def is_traced(*trees: PyTree) -> bool:
-    """Whether any leaf is abstract, so that its value cannot be checked on the host."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_plain_call() -> bool:
-    """Whether no JAX transformation is active, so that a result can be looked at."""
-    return core.get_opaque_trace_state() == _NO_TRACE
-
-
 def is_eager(*trees: PyTree) -> bool:
     """Whether results from these inputs have values at once: in a plain call, and under `grad` or
     `jvp` alone."""
-    return is_plain_call() or not is_traced(jnp.negative(1.0), jax.lax.stop_gradient(trees))
+    return is_plain_call(trees) or not is_traced(jnp.negative(1.0), jax.lax.stop_gradient(trees))
 
 
 def as_array(value: Any) -> Float[Array, "..."]:
@@ -129,16 +112,18 @@ def compiled(
         return function(*args, **dict(static))
 
     body.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}"
-    options = _BRIEF if runs_briefly else _OPTIONS
     nested = jax.jit(body, static_argnums=0)
-    donated = (1,) if consumes_first else ()
-    outermost = jax.jit(body, static_argnums=0, donate_argnums=donated, compiler_options=options)
+
+    @functools.cache
+    def outermost() -> Any:
+        donated, options = (1,) if consumes_first else (), compiler_options(runs_briefly)
+        return jax.jit(body, static_argnums=0, donate_argnums=donated, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         keywords = tuple(sorted(static.items()))
-        if not is_plain_call():
+        if not is_plain_call(args):
             return nested(keywords, *args)
-        return (_runner or _run)(name, outermost, keywords, args)
+        return (_runner or _run)(name, outermost(), keywords, args)
 
     return call

@@ -13,9 +13,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
 
+from .internals import Operation, marked_small, operations
 from .linalg import LIBRARY_SIZE
 
 # What XLA can emit inside such a call. Anything else, in a user's function say, opts out.
@@ -54,32 +53,24 @@ def cpu_loop(function: Callable[..., Any], *args: Any, small: bool) -> Any:
 
     def one_kernel(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(reading_all(*jax.lax.optimization_barrier(args)))
-        first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, [first, *leaves[1:]])
+        return jax.tree.unflatten(structure, [marked_small(leaves[0]), *leaves[1:]])
 
-    inline = small and _fits_one_kernel(traced.trace(*args).jaxpr.jaxpr)
+    inline = small and _fits_one_kernel(traced.trace(*args).jaxpr)
     on_cpu = jax.custom_batching.sequential_vmap(one_kernel if inline else lambda *a: traced(*a))
     return jax.lax.platform_dependent(*args, cpu=on_cpu, default=traced)
 
 
 @functools.lru_cache(maxsize=4096)
-def _fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    return all(map(_is_inline, jaxpr.eqns))
+def _fits_one_kernel(jaxpr: Any) -> bool:
+    return all(map(_is_inline, operations(jaxpr)))
 
 
-def _is_inline(equation: core.JaxprEqn) -> bool:
-    name = equation.primitive.name
-    inputs, outputs = (
-        [getattr(variable.aval, "shape", ()) for variable in variables]
-        for variables in (equation.invars, equation.outvars)
-    )
+def _is_inline(operation: Operation) -> bool:
+    name, inputs, outputs, bodies = operation
     one_slice = name.startswith("scatter") and len(inputs[1]) == 1
     if name not in _INLINE and not one_slice:
         return False
-    inner = (
-        getattr(each, "jaxpr", each) for each in jax.tree.leaves(list(equation.params.values()))
-    )
-    if bodies := [each for each in inner if isinstance(each, core.Jaxpr)]:
+    if bodies:
         return all(map(_fits_one_kernel, bodies))
     if name.startswith(_SUMS):
         matrices = name == "dot_general" and min(map(len, inputs)) > 1

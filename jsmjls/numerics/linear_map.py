@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
+
+from .internals import new_operation
 
 Flat = Callable[[list, list], list]  # (fixed arrays, linear arrays) -> linear arrays; None is zero
 
@@ -58,6 +58,8 @@ def linear_map(
     Neither function may close over a tracer. Higher derivatives come from `push` alone. A leaf of
     the cotangent that is known to be zero reaches `pull` as None, so that it can skip work.
     """
+    if _operation is None:  # JAX transposes `push` itself, over every step that there is room for
+        return push(fixed, tangent)
     (constants, fixed_tree), (inputs, input_tree) = map(jax.tree.flatten, (fixed, tangent))
     outputs, output_tree = jax.tree.flatten(like)
     input_shapes, shapes = (tuple(map(jnp.shape, leaves)) for leaves in (inputs, outputs))
@@ -85,7 +87,8 @@ def _filled(values: list, shapes: tuple) -> list:
 
 
 def _bind(linear: _Map, fixed: Any, inputs: Any, shapes: tuple) -> list:
-    return _primitive.bind(*fixed, *inputs, linear=linear, split=len(fixed), shapes=shapes)
+    assert _operation is not None
+    return _operation(*fixed, *inputs, linear=linear, split=len(fixed), shapes=shapes)
 
 
 def _run(*args: Any, linear: _Map, split: int, shapes: tuple) -> list:
@@ -93,7 +96,7 @@ def _run(*args: Any, linear: _Map, split: int, shapes: tuple) -> list:
 
 
 def _jvp(primals: list, tangents: list, *, linear: _Map, split: int, shapes: tuple) -> tuple:
-    moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    moving = [i for i, tangent in enumerate(tangents) if tangent is not None]
 
     def plain(*values: Any) -> list:
         args = [dict(zip(moving, values, strict=True)).get(i, arg) for i, arg in enumerate(primals)]
@@ -102,10 +105,11 @@ def _jvp(primals: list, tangents: list, *, linear: _Map, split: int, shapes: tup
     return jax.jvp(plain, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
-def _transpose(cotangents: list, *args: Any, linear: _Map, split: int, shapes: tuple) -> list:
-    wanted = [ad.is_undefined_primal(arg) for arg in args[split:]]
-    shapes = tuple(getattr(arg, "aval", arg).shape for arg in args[split:])
-    if not any(used := [type(cotangent) is not ad.Zero for cotangent in cotangents]):
+def _transpose(
+    cotangents: list, args: list, wanted: list[bool], *, linear: _Map, split: int, shapes: tuple
+) -> list:
+    wanted, shapes = wanted[split:], tuple(arg.shape for arg in args[split:])
+    if not any(used := [cotangent is not None for cotangent in cotangents]):
         return [None] * len(args)
     some = itertools.compress(cotangents, used)
     pulled = _bind(linear.transposed().of_some(used), args[:split], some, shapes)
@@ -126,13 +130,4 @@ def _batch(args: list, axes: list, *, linear: _Map, split: int, shapes: tuple) -
     return _bind(batched, args[:split], inputs, shapes), [0] * len(shapes)
 
 
-_primitive = core.Primitive("linear_map")
-_primitive.multiple_results = True
-_primitive.def_impl(_run)
-_primitive.def_abstract_eval(
-    lambda *_, shapes, **__: [jax.core.ShapedArray(shape, jnp.float64) for shape in shapes]
-)
-mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=True))
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+_operation = new_operation("linear_map", _run, _jvp, _transpose, _batch)

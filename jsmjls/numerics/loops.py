@@ -17,7 +17,7 @@ def iterate(step: Callable[..., Iterate], state: Iterate, *args: Any, descriptio
     A plain call returns to Python between steps, where it reports progress and notices Ctrl-C.
     """
     now: Any = state
-    if not is_plain_call():
+    if not is_plain_call(state, args):
         return jax.lax.while_loop(lambda now: now.going, lambda now: step(now, *args), now)
     with progress(description) as advance:
         while now.going:

@@ -32,7 +32,7 @@ class Path(eqx.Module):
 
 def integrate(equation: Equation, horizon: Scalar, tolerance: Scalar, effort: Effort) -> Path:
     """From the horizon to zero if the equation runs backward, and otherwise from zero."""
-    if is_plain_call() and effort.solver is None:
+    if is_plain_call(equation, horizon) and effort.solver is None:
         task = Task(equation, _start(equation), horizon)
         now = march_with_pauses(task, tolerance, plan_for(task, effort))
         knots, status = _ending(task, now.mesh, now.s0, now.s1)

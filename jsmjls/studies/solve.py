@@ -135,7 +135,7 @@ def designed_and_priced(
 
     gains = found.gains if design.predicts else at_stationary_point(found.gains)
     priced, effort = price(problem, labelled(problem, gains, found.ages), options)
-    if not is_plain_call():
+    if not is_plain_call(problem):
         cost = jnp.where(found.status == Status.SUCCESS, priced.cost, jnp.nan)
         priced = replaced(priced, cost=cost, status=first_failure(found.status, priced.status))
     return design, priced, effort
@@ -147,7 +147,7 @@ def lower_bound(problem: Problem, options: Options) -> Scalar:
 
 
 def check_stabilising_gain_is_optimal(problem: Problem) -> None:
-    if is_plain_call() and (message := unweighted_marginal_state(problem)):
+    if is_plain_call(problem) and (message := unweighted_marginal_state(problem)):
         raise SolveError(message)
 
 
