@@ -20,7 +20,7 @@ from ..model.process import Process
 from ..model.stays import Stay
 from ..numerics.arrays import compiled, map_alike
 from .chain import Chain, fresh_start, pad_to
-from .edges import TAIL_SHARE, age_edges, wanted_tail_hazard
+from .edges import TAIL_SHARE, age_edges, following, wanted_tail_hazard
 from .moments import POWERS, Endings, endings
 from .occupancy import started_steady
 from .survey import NODES, Pace, Survey, survey
@@ -47,29 +47,34 @@ def age_chains(
 
     The chains keep the true mean stays if the horizon is infinite or the start is steady.
     """
-    steady, age = process.steady, process.initial_age
-    surveys, starts, horizon = _survey(process, paces, horizon, most_kinks=max(cells))
-    edges, tails = _edges(surveys, paces.growth, horizon, starts, cells=cells)
-    measured = _measure(process, edges, starts, paces.growth)
-    return _assemble(edges, *measured, tails, process.initial, age, cells=cells, steady=steady)
+    fixed, paces, horizon = jax.lax.stop_gradient((process, paces, horizon))
+    surveys, span = _survey(fixed, paces, horizon, most_kinks=max(cells))
+    edges, tails = _edges(surveys, paces.growth, *span, cells=cells)
+    measured = _measure(process, edges, paces.growth)
+    start = process.initial, process.initial_age
+    return _assemble(*measured, tails, *start, cells=cells, steady=process.steady)
+
+
+def _starts(process: Process) -> Float[Array, "modes"] | None:
+    """The initial age of each mode that may come first."""
+    age = process.initial_age
+    return None if age is None else jnp.where(process.initial > 0, age, 0)
 
 
 @_step
 def _survey(
     process: Process, paces: Pace, horizon: Scalar, *, most_kinks: int
-) -> tuple[Survey, Float[Array, "modes"] | None, Scalar]:
-    """Also each mode's initial age, and the span of ages past it that the grid must cover."""
-    age = process.initial_age
-    starts = None if age is None else jnp.where(process.initial > 0, age, 0)
-    span = jnp.asarray(jnp.inf if process.steady else horizon, float)
+) -> tuple[Survey, tuple[Scalar, Float[Array, "modes"] | None]]:
+    """Also the span of ages that the grid must cover, past each mode's initial age."""
+    span, starts = jnp.asarray(jnp.inf if process.steady else horizon, float), _starts(process)
 
     def for_mode(stay: Stay, pace: Pace, start: Scalar | None) -> Survey:
         return survey(stay, pace, horizon, start, most_kinks)
 
-    return map_alike(for_mode, process.stays(), paces, starts), starts, span
+    return map_alike(for_mode, process.stays(), paces, starts), (span, starts)
 
 
-@compiled
+@_step
 def _edges(
     surveys: Survey,
     growths: Float[Array, "modes"],
@@ -82,27 +87,24 @@ def _edges(
         edges = age_edges(survey, growth, horizon, start, cells)
         unseen = edges[:, -1] >= horizon + (0 if start is None else start)
         facts = survey.tail_rate, wanted_tail_hazard(survey), growth, survey.log_start, unseen
-        return edges, _Tail(*jnp.broadcast_arrays(*jax.lax.stop_gradient(facts)))
+        return edges, _Tail(*jnp.broadcast_arrays(*facts))
 
     return jax.vmap(for_mode)(surveys, growths, starts)
 
 
 @_step
 def _measure(
-    process: Process,
-    edges: Float[Array, "modes grids cells+1"],
-    starts: Float[Array, "modes"] | None,
-    growths: Float[Array, "modes"],
-) -> tuple[Endings, Float[Array, "modes branches modes"]]:
+    process: Process, edges: Float[Array, "modes grids cells+1"], growths: Float[Array, "modes"]
+) -> tuple[Float[Array, "modes grids cells+1"], Endings, Float[Array, "modes branches modes"]]:
     stays = process.stays()
     branches = max(1, *(len(stay.clocks) for stay in stays))
 
     def for_mode(stay: Stay, edges: Array, start: Scalar | None, growth: Scalar) -> tuple:
-        return endings(stay, edges, start, growth, branches), pad_to(
-            stay.routes, branches, len(stays)
-        )
+        edges = following(edges, stay, start)
+        found = endings(stay, edges, start, jnp.maximum(growth, 0), branches)
+        return edges, found, pad_to(stay.routes, branches, len(stays))
 
-    return map_alike(for_mode, stays, edges, starts, jax.lax.stop_gradient(jnp.maximum(growths, 0)))
+    return map_alike(for_mode, stays, edges, _starts(process), growths)
 
 
 @_step

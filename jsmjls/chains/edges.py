@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..distributions.base import Scalar
+from ..model.stays import Stay
 from .difficulty import Difficulty, difficulty
+from .survey import FLANKS, MOST_KINKS, Survey, landmarks
 from .survey import Pace as Pace
-from .survey import Survey
 
 _ANCHORED = 0.75  # the largest share of the edges that kinks may take
 TAIL_SHARE = 1e-10  # of the mean stay, below which the tail's own length is free to choose
@@ -25,31 +26,50 @@ def age_edges(
 ) -> Float[Array, "grids capacity+1"]:
     """For each count of cells, edges from zero to the end of the grid, which then repeats."""
     anchors = survey.kinks if start is None else jnp.append(survey.kinks, start)
-    fixed, growth, horizon, start = jax.lax.stop_gradient((survey, growth, horizon, start))
-    model = difficulty(fixed, growth, horizon, start)
-    index = np.arange(max(cells) + 1)
+    model = difficulty(survey, growth, horizon, start)
 
     def for_grid(count: Int[Array, ""]) -> Float[Array, "capacity+1"]:
-        limit = _reach(fixed, horizon, start, count)
-        kept = _anchored(fixed, start, limit, count)
-        depth = jnp.minimum(12 + 0.6 * count, 32)
-        end = _tail_is_true(model, fixed.ages, limit, depth)
-        end = jnp.minimum(end, _growth_is_resolved(fixed, growth, horizon, start, count))
-        end = jnp.maximum(end, _tail_is_free(model, fixed, growth, horizon))
+        limit, depth = _reach(survey, horizon, start, count), jnp.minimum(12 + 0.6 * count, 32)
+        end = _tail_is_true(model, survey.ages, limit, depth)
+        end = jnp.minimum(end, _growth_is_resolved(survey, growth, horizon, start, count))
+        end = jnp.maximum(end, _tail_is_free(model, survey, growth, horizon))
         if start is not None:
             end = jnp.maximum(end, start * (1 + 1e-6))
-        end = jnp.minimum(end, limit)
-        bounded = fixed.last <= jnp.minimum(1.02 * end, limit)
-        needed = _shares(model, fixed, start, jnp.where(bounded, fixed.last, end), depth)
-        end = jnp.where(bounded, survey.last, end)
-        kept &= anchors < end * (1 - 1e-11)
-        ends = jnp.append(0, jnp.sort(jnp.append(jnp.where(kept, anchors, end), end)))
-        lower, share = _between(
-            jax.lax.stop_gradient(ends), kept.sum(), fixed.ages, needed, count, index
+        end = jnp.where(
+            survey.last <= jnp.minimum(1.02 * end, limit), limit, jnp.minimum(end, limit)
         )
-        return jnp.where(index >= count, end, ends[lower] + share * (ends[lower + 1] - ends[lower]))
+        kept = _anchored(survey, start, limit, count) & (anchors < end * (1 - 1e-11))
+        fixed = jnp.append(0, jnp.sort(jnp.append(jnp.where(kept, anchors, end), end)))
+        shares = _shares(model, survey, start, end, depth)
+        return _between(fixed, kept.sum(), survey.ages, shares, count, max(cells))
 
     return jax.vmap(for_grid)(np.array(cells))
+
+
+def following(
+    edges: Float[Array, "grids cells+1"], stay: Stay, start: Scalar | None
+) -> Float[Array, "grids cells+1"]:
+    """The same edges, but those on anchors move with them and stretch the cells in between."""
+    marks, kinks = landmarks(stay), stay.kinks()
+    anchors = [kinks] if 0 < len(kinks) <= MOST_KINKS else []
+    anchors += [marks[:, FLANKS].ravel()] if len(marks) > 1 else []
+    anchors += [] if start is None else [start[None]]
+    if not anchors:
+        return edges
+    moving = jnp.nan_to_num(jnp.concatenate(anchors), posinf=0)
+    fixed = jax.lax.stop_gradient(moving)
+
+    def for_grid(edges: Float[Array, "cells+1"]) -> Float[Array, "cells+1"]:
+        on = abs(edges[:, None] - fixed[None]) < 1e-13 * edges[:, None]
+        shifts = (on & (jnp.cumsum(on, axis=1) == 1)) @ (moving - fixed)
+        held = on.any(axis=1) | (edges == 0) | (edges == edges[-1])
+        gaps = edges[None] - edges[:, None]
+        below = jnp.where(held[None] & (gaps <= 0), gaps, -jnp.inf).argmax(axis=1)
+        above = jnp.where(held[None] & (gaps >= 0), gaps, jnp.inf).argmin(axis=1)
+        share = (edges - edges[below]) / jnp.where(held, 1, edges[above] - edges[below])
+        return edges + (1 - share) * shifts[below] + share * shifts[above]
+
+    return jax.vmap(for_grid)(edges)
 
 
 def wanted_tail_hazard(survey: Survey) -> Scalar:
@@ -137,24 +157,22 @@ def _between(
     anchors: Float[Array, "anchors"],
     inner: Int[Array, ""],
     ages: Float[Array, "probes"],
-    needed: Float[Array, "probes"],
+    shares: Float[Array, "probes"],
     count: Array,
-    index: np.ndarray,
-) -> tuple[Int[Array, "capacity+1"], Float[Array, "capacity+1"]]:
-    """The anchor below each edge, and the edge's share of the way to the next. Anchors rise from
-    zero through `inner` others to the end, and each stretch between two gets a cell at least."""
-    ages, end = jnp.append(0, ages), anchors[-1]
-    positions = jnp.append(0, jnp.cumsum(needed)) + 1e-3 * ages / end
+    capacity: int,
+) -> Float[Array, "capacity+1"]:
+    """Edges on the anchors, and by equal shares in between. Anchors rise from zero through `inner`
+    others to the end, and each stretch between two gets a cell at least."""
+    ages, end, index = jnp.append(0, ages), anchors[-1], np.arange(capacity + 1)
+    positions = jnp.append(0, jnp.cumsum(shares)) + 1e-3 * ages / end
     at = _interp(anchors, ages, positions)
     numbers = jnp.round(at / at[-1] * (count - inner - 1)) + np.arange(len(anchors))
-    lower = jnp.minimum((numbers[None, 1:] <= index[:, None]).sum(axis=1), inner)
-    step, steps = index - numbers[lower], numbers[lower + 1] - numbers[lower]
-    edges = _interp(at[lower] + step / steps * (at[lower + 1] - at[lower]), positions, ages)
-    share = (edges - anchors[lower]) / (anchors[lower + 1] - anchors[lower])
-    return lower, jnp.where(step == 0, 0, share)
+    edges = _interp(_interp(index, numbers, at), positions, ages)
+    on = numbers[None] == index[:, None]
+    return jnp.where(index >= count, end, jnp.where(on.any(axis=1), on @ anchors, edges))
 
 
-def _interp(x: Float[Array, "n"], known: Array, values: Array) -> Float[Array, "n"]:
+def _interp(x: Array | np.ndarray, known: Array, values: Array) -> Float[Array, "n"]:
     """`jnp.interp`, in a fraction of the compiled code."""
     right = jnp.clip((x[:, None] >= known[None]).sum(axis=1), 1, len(known) - 1)
     (x0, y0), (x1, y1) = (jnp.stack([known, values])[:, index] for index in (right - 1, right))

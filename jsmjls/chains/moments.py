@@ -13,14 +13,13 @@ from jaxtyping import Array, Float, Int
 from ..distributions.base import Scalar, joints_of
 from ..model.stays import Stay
 from .chain import pad_to
-from .survey import LONGEST, NODES, SHORTEST, landmarks, onward_marks
+from .survey import LONGEST, MOST_KINKS, NODES, SHORTEST, landmarks, onward_marks
 
 POWERS = np.arange(2 * NODES + 1)
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _TOWARDS_ZERO = np.exp(-np.array([2, 5, 10, 20, 40, 80, 160, 300]))
 _BEYOND = 2.0 ** np.arange(1, 9)  # where growth may still outweigh a vanishing probability
-_MOST_KINKS = 256  # more than this are the atoms of a sample, which need no panels
 
 
 class Endings(eqx.Module):
@@ -108,7 +107,7 @@ def _panels(
     fixed = [marks, joints_of(frozen.clocks), first * _TOWARDS_ZERO, last * _BEYOND]
     if age is not None:
         fixed.append(age + onward_marks(frozen, age, 1 / grid.max()))
-    moving = [edges[:, 1:].ravel(), kinks[: 0 if len(kinks) > _MOST_KINKS else None]]
+    moving = [edges[:, 1:].ravel(), kinks[: 0 if len(kinks) > MOST_KINKS else None]]
     breaks = jnp.concatenate([*moving, *fixed])
     breaks = jnp.clip(breaks, SHORTEST, 2 * LONGEST)
     order = jnp.argsort(jax.lax.stop_gradient(breaks))

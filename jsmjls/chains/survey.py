@@ -18,6 +18,8 @@ from .chain import pad_to
 
 NODES = 4  # in each cell
 SHORTEST, LONGEST = 1e-130, 1e100  # ages whose squares and reciprocal squares are still finite
+MOST_KINKS = 256  # more than this are the atoms of a sample, which are data and never move
+FLANKS = MEDIAN - 7, MEDIAN + 7  # the landmarks between which a peak has nearly all its mass
 
 _PEAKS = 4  # the heaviest kinks and narrow peaks are approached by shrinking cells
 _BY_STAY, _BY_PLANT, _BY_PEAK = 96, 64, 16  # counts of probes
@@ -42,7 +44,7 @@ class Peaks(eqx.Module):
 
 
 class Survey(eqx.Module):
-    """A stay at probe ages, and where it is not smooth. `kinks` and `last` have derivatives."""
+    """A stay at probe ages, and where it is not smooth."""
 
     ages: Float[Array, "probes"]  # rising
     log_survivals: Float[Array, "probes"]
@@ -61,13 +63,11 @@ def survey(
     stay: Stay, pace: Pace, horizon: Scalar, start: Scalar | None, most_kinks: int
 ) -> Survey:
     """Probe a stay on its own time scales and on the plant's, also from the age `start`."""
-    marks, last = landmarks(stay), stay.support_end()
-    kinks, flanks = jnp.nan_to_num(stay.kinks(), posinf=0), marks[:, (MEDIAN - 7, MEDIAN + 7)]
-    stay, marks, pace, horizon, start = jax.lax.stop_gradient((stay, marks, pace, horizon, start))
+    marks, kinks = landmarks(stay), jnp.nan_to_num(stay.kinks(), posinf=0)
     slow, fast = _rates(pace, horizon, marks[:, MEDIAN].max())
-    peaks, masses, spikes = _peaks(stay, jax.lax.stop_gradient(kinks), marks, slow)
+    peaks, masses, spikes = _peaks(stay, kinks, marks, slow)
     if len(marks) > 1:  # a very narrow peak gets a cell of its own, unless it is the whole stay
-        kinks = jnp.append(kinks, (spikes > 1e-9)[:, None] * flanks)
+        kinks = jnp.append(kinks, (spikes > 1e-9)[:, None] * marks[:, FLANKS])
         masses = jnp.append(masses, jnp.repeat(spikes, 2))
     if len(kinks) > most_kinks:  # corners count for more than atoms, and heavy atoms than light
         _, chosen = jax.lax.top_k(jnp.where(masses > 0, masses, kinks > 0), most_kinks)
@@ -92,7 +92,7 @@ def survey(
         pad_to(kinks, most_kinks),
         pad_to(masses, most_kinks),
         peaks,
-        last,
+        stay.support_end(),
         stay.tail_rate(),
         slow,
         fast,
@@ -124,7 +124,7 @@ def landmarks(stay: Stay) -> Landmarks:
     """Ages between which the stay's densities are smooth in log age."""
     if stay.clocks:
         return jnp.clip(landmarks_of(stay.clocks), SHORTEST, LONGEST)
-    rate = jax.lax.stop_gradient(stay).tail_rate()
+    rate = stay.tail_rate()
     return HAZARDS[None] / jnp.where(rate > 0, rate, 1)
 
 
