@@ -37,9 +37,12 @@ def open_problem(path: Path) -> "Problem":
 
 
 def open_closed_loop(
-    path: Path, controller: Path | None, *, required: bool = False
+    path: Path, controller: Path | None, *, required: bool = False, period: float | None = None
 ) -> "tuple[Problem, Controller | None]":
-    """A problem with the gains in the file `controller`, or else with its own, if it has any."""
+    """A problem with the gains in the file `controller`, or else with its own, if it has any.
+
+    With a sampling `period`, a continuous problem also takes a discrete controller of that step.
+    """
     from ..io.controllers.controller_file import read_controller, written_gains
     from ..io.problems.documents import located
     from ..io.problems.problem_file import read_problem
@@ -48,7 +51,7 @@ def open_closed_loop(
     if controller is not None:
         gains = read_controller(controller)
         with located(controller):
-            _check_match(gains, checked)
+            _check_match(gains, checked, period)
     elif checked.gains:
         with located(path):
             gains = written_gains(checked)
@@ -67,7 +70,7 @@ def source_of_gains(controller: Path | None) -> str:
     return "the file's gains" if controller is None else str(controller)
 
 
-def _check_match(gains: "GainArrays", problem: "CheckedProblem") -> None:
+def _check_match(gains: "GainArrays", problem: "CheckedProblem", period: float | None) -> None:
     from ..model.checks import check_same_clock
 
     names = problem.process.names
@@ -79,4 +82,4 @@ def _check_match(gains: "GainArrays", problem: "CheckedProblem") -> None:
     found, needed = (gains.inputs, gains.states), (problem.sizes["inputs"], problem.sizes["states"])
     if found != needed:
         raise InputError(f"its gains have shape {found}, but the problem needs {needed}")
-    check_same_clock(gains.dt, problem.dt)
+    check_same_clock(gains.dt, problem.dt or (period if gains.dt else None))

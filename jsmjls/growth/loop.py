@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..distributions.base import Scalar
@@ -13,6 +12,7 @@ from ..model.controller import Controller
 from ..model.problem import Problem
 from ..numerics.linalg import product
 from ..numerics.segments import Matrix
+from .balancing import balancing, mutually_reachable
 
 
 class Loop(eqx.Module):
@@ -42,8 +42,8 @@ class Loop(eqx.Module):
         sizes = jax.lax.map(largest, modes).max(axis=0) / (problem.dt or 1)
         sizes += jump_rate * abs(jax.vmap(self._whole_reset)(modes)).max(axis=0)
         sizes = sizes[self.kept][:, self.kept]
-        self.together = _mutually_reachable(sizes != 0)
-        self.units = _balancing(sizes * self.together)
+        self.together = mutually_reachable(sizes != 0)
+        self.units = balancing(sizes)
 
     def drift(self, mode: Int[Array, ""], age: Scalar) -> Matrix:
         """F in dx = F x dt, or in x+ = F x."""
@@ -101,23 +101,3 @@ def age_grids(controller: Controller) -> list:
     """The `Ages` of the controller and of its observer, where they have them."""
     tables = (controller, controller.observer)
     return [table.ages for table in tables if table is not None and table.ages is not None]
-
-
-def _mutually_reachable(links: Bool[Array, "states states"]) -> Bool[Array, "states states"]:
-    def double(_: Array, paths: Array) -> Array:
-        return jnp.minimum(paths @ paths, 1)
-
-    paths = jax.lax.fori_loop(0, len(links).bit_length(), double, links + jnp.eye(len(links)))
-    return (paths > 0) & (paths.T > 0)
-
-
-def _balancing(sizes: Matrix) -> Float[Array, "states"]:
-    """Osborne's scaling, which gives each state a row and a column of the same size."""
-    sizes = sizes * (1 - np.eye(len(sizes)))
-
-    def sweep(_: Array, logs: Array) -> Array:
-        scaled = sizes * jnp.exp(logs[None] - logs[:, None])
-        step = jnp.log((scaled.sum(axis=1) + 1e-300) / (scaled.sum(axis=0) + 1e-300)) / 4
-        return jnp.clip(logs + step, -200, 200)
-
-    return jnp.exp(jax.lax.fori_loop(0, 200, sweep, jnp.zeros(len(sizes))))

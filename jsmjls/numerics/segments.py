@@ -64,9 +64,13 @@ def join(first: Segment, second: Segment) -> Segment:
     return Segment(flow, cost, spread, first.noise_cost + noise_cost, decay)
 
 
-def constant_segment(rates: Rates) -> Segment:
-    """One unit of time at constant rates, by scaling and doubling."""
-    norm = jnp.abs(rates.drift).sum(axis=1).max()
+def constant_segment(rates: Rates, units: Float[Array, "states"] | None = None) -> Segment:
+    """One unit of time at constant rates, by scaling and doubling.
+
+    `units` that balance a badly scaled drift save doublings, and do not change the result.
+    """
+    balanced = rates.drift if units is None else rates.drift * units[None] / units[:, None]
+    norm = jnp.abs(balanced).sum(axis=1).max()
     doublings = halvings(norm if rates.discount is None else norm + rates.discount / 2)
     drift, weight, noise, discount = jax.tree.map(lambda rate: rate * 0.5**doublings, rates)
     identity = jnp.eye(len(drift))

@@ -17,7 +17,7 @@ from ..progress import progress
 from .clock import on_clock
 from .loop import Loop
 from .paths import Record, sample_path
-from .steps import Memo, has_memo, memo_of
+from .steps import Memo, prepared
 
 WARM_UP = 0.25  # of the span, left out of a long-run average
 _LATE = 0.625  # of the span: the middle of what follows the warm-up
@@ -39,7 +39,7 @@ def sample_paths(
     # A batch is sized so that its matrices stay in cache.
     size = min(paths, max(8, 512 // loop.size))
     firsts = np.arange(0, paths, size)
-    inputs = loop, memo_of(loop, span) if has_memo(loop) else None, span, times, key
+    inputs = *prepared(loop, span), span, times, key
     if not is_plain_call():
         stacked = jax.lax.map(lambda first: _batch(*inputs, first, size=size), firsts)
         return jax.tree.map(lambda part: jnp.concatenate(part)[:paths], stacked)

@@ -38,7 +38,7 @@ def one_period(loop: Loop, t: Scalar, mode: Int[Array, ""]) -> Segment:
     """The plant from one sample to the next, in one mode and with its matrices at time t."""
     rates, dt = loop.rates(t, Situation(mode, mode, t)), loop.problem.dt
     if dt is None:
-        return over(rates, jnp.asarray(loop.period))
+        return over(loop, rates, jnp.asarray(loop.period))
     held = np.diag(np.arange(loop.size) >= loop.problem.states)
     return Segment(rates.drift + held, rates.weight, rates.noise, jnp.zeros(()))
 

@@ -35,6 +35,7 @@ class Loop(eqx.Module):
     controller: Controller
     period: Scalar | None  # between samples; in discrete time it is dt
     kalman: bool = eqx.field(static=True)
+    units: Vector | None = None  # of the state, in which steps are sized and their errors measured
 
     @property
     def estimates(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Scalar
+from ..growth.balancing import balancing
 from ..growth.loop import age_grids
 from ..limits import MAX_PATH_STEPS
 from ..model.curves import Curve, Piecewise, curves_in
@@ -24,11 +25,12 @@ from ..numerics.segments import (
     no_time,
 )
 from .kalman import riccati_flow
-from .loop import Loop, Situation
+from .loop import Loop, Situation, Vector
 from .motion import chosen
 
 _FEWEST_STEPS = 64  # over a span in which something varies with time, so that a pulse is seen
 _TOLERANCE = 5e-4  # on the midpoint rule's step; the fourth-order step taken is far closer
+_BADLY_SCALED = 100  # the ratio of units from which they are worth changing
 _MEMO_STEPS, _MEMO_ENTRIES = 512, 2**23  # The memo keeps at most so many steps, and numbers.
 
 
@@ -67,24 +69,28 @@ def cross(loop: Loop, stretch: Stretch, covariance: Matrix | None, memo: Memo | 
         bare = replaced(loop, problem=replaced(loop.problem, process=None, detection=None))
         return cpu_loop(_march, bare, stretch, start, small=True)
     width = stretch.end - stretch.start
-    segment = over(loop.rates(stretch.start, stretch.situation), width)
+    segment = over(loop, loop.rates(stretch.start, stretch.situation), width)
     return Crossing(segment, stretch.end, jnp.ones((), int), width, None)
 
 
-def over(rates: Rates, width: Scalar) -> Segment:
+def over(loop: Loop, rates: Rates, width: Scalar) -> Segment:
     """The segment of this width at constant rates."""
-    return constant_segment(jax.tree.map(lambda rate: rate * width, rates))
-
-
-def has_memo(loop: Loop) -> bool:
-    """Whether the loop varies with the age of the stay, and with nothing else."""
-    otherwise = _curves(loop) or loop.kalman or loop.problem.detection is not None
-    return bool(_age_grids(loop)) and not otherwise
+    return constant_segment(jax.tree.map(lambda rate: rate * width, rates), loop.units)
 
 
 @compiled
-def memo_of(loop: Loop, span: Scalar) -> Memo:
-    """The first steps of a stay in each mode."""
+def prepared(loop: Loop, span: Scalar) -> tuple[Loop, Memo | None]:
+    """The work that all paths share: units for a badly scaled loop, and the memo."""
+    zero, modes = jnp.zeros(()), jnp.arange(len(loop.controller.names))
+    covariance = loop.problem.start_covariance() if loop.kalman else None
+    rates = jax.vmap(lambda mode: loop.rates(zero, Situation(mode, mode, zero), covariance))(modes)
+    units = balancing(abs(rates.drift).max(axis=0))
+    loop = replaced(loop, units=jnp.where(units.max() > _BADLY_SCALED * units.min(), units, 1))
+    otherwise = _curves(loop) or loop.kalman or loop.problem.detection is not None
+    return loop, _memo(loop, span) if _age_grids(loop) and not otherwise else None
+
+
+def _memo(loop: Loop, span: Scalar) -> Memo:
     modes, zero = len(loop.controller.names), jnp.zeros(())
     count = min(_MEMO_STEPS, 1 + _MEMO_ENTRIES // (modes * loop.size**2))
 
@@ -166,7 +172,7 @@ def _step(loop: Loop, stretch: Stretch, state: Crossing) -> Crossing:
         covariance = half(middle := half(state.covariance))
         covariances = jnp.stack([state.covariance, middle, covariance])
     samples = jax.lax.map(lambda at: loop.rates(at[0], situation, at[1]), (nodes, covariances))
-    segment, error = _magnus(samples, end - start, state.segment)
+    segment, error = _magnus(samples, end - start, state.segment, loop.units)
     accepted = (error <= 1) | (state.width <= _shortest(stretch, state))
     factor = jnp.where(error < 512, 0.8 * jnp.maximum(error, 1e-3) ** (-1 / 3), 0.1)
     width = jnp.maximum(factor * (end - start), jnp.where(factor >= 1, state.width, 0))
@@ -175,21 +181,33 @@ def _step(loop: Loop, stretch: Stretch, state: Crossing) -> Crossing:
     return chosen(accepted, taken, kept)
 
 
-def _magnus(samples: Rates, width: Scalar, so_far: Segment) -> tuple[Segment, Scalar]:
+def _magnus(
+    samples: Rates, width: Scalar, so_far: Segment, units: Vector | None
+) -> tuple[Segment, Scalar]:
     """The step through rates sampled at `MAGNUS_NODES`, and its error over the tolerance."""
 
     def part(weights: Array) -> Segment:
         def mixed(rate: Array) -> Array:
             return (weights.reshape(-1, *[1] * (rate.ndim - 1)) * rate).sum(axis=0)
 
-        return constant_segment(jax.tree.map(mixed, samples))
+        return constant_segment(jax.tree.map(mixed, samples), units)
 
     def gap(fine: Array, rough: Array, floor: Array | float) -> Scalar:
         return abs(fine - rough).max() / (abs(fine).max() + floor + 1e-300)
 
     parts = jax.lax.map(part, width * np.vstack([MAGNUS_WEIGHTS, [0, 1, 0]]))
-    fine, rough = join(take(parts, 0), take(parts, 1)), take(parts, 2)
+    step = join(take(parts, 0), take(parts, 1))
+    fine, rough, so_far = (_in_units(each, units) for each in (step, take(parts, 2), so_far))
     error = gap(fine.flow, rough.flow, 1e-3) + gap(fine.cost, rough.cost, abs(so_far.cost).max())
     if fine.spread is not None and so_far.spread is not None:
         error += gap(fine.spread, rough.spread, abs(so_far.spread).max())
-    return fine, error / _TOLERANCE
+    return step, error / _TOLERANCE
+
+
+def _in_units(segment: Segment, units: Vector | None) -> Segment:
+    if units is None:
+        return segment
+    squares = jnp.outer(units, units)
+    spread = None if segment.spread is None else segment.spread / squares
+    flow = segment.flow * units[None] / units[:, None]
+    return segment._replace(flow=flow, cost=segment.cost * squares, spread=spread)

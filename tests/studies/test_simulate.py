@@ -19,6 +19,7 @@ def errors_apart(result, exact):
     return abs(float(result.cost) - exact) / float(result.standard_error)
 
 
+@pytest.mark.slow
 def test_a_matrix_exponential_stay_gives_the_known_cost(case, expected):
     gains = sm.load_controller(CASES / "signed_rates.toml")
     result = sm.simulate(case("signed_rates"), gains, paths=30_000)
@@ -101,6 +102,24 @@ def test_an_infinite_horizon_with_noise_gives_the_long_run_average():
         sm.simulate(problem, 1)
 
 
+@pytest.mark.slow
+def test_a_badly_scaled_stiff_plant_under_an_age_law():
+    process = sm.SemiMarkov(SWAP, [sm.Deterministic(1.5), sm.Deterministic(0.5)])
+    A, B, units = np.array([[-0.5, 1], [300, -1e3]]), np.array([[0], [1e3]]), np.array([1e-4, 1e3])
+    gains = jnp.array([[[[[-1, 0]], [[-3, 0]]], [[[-4, 0]]] * 2]] * 2) / units
+    ages = Ages(jnp.array([[0, 1.0]] * 2), jnp.array([[[0.25, 0.75], [2, 3]]] * 2))
+
+    def moving(t, y):
+        u = -4 * min(t if t < 1.5 else t - 1.5, 1) * y[0]
+        return [*A @ y[:2] + B[:, 0] * u, y[0] ** 2 + u * u]
+
+    exact = integrate.solve_ivp(moving, (0, 2), [1, 0, 0], method="LSODA", rtol=1e-10, atol=1e-12)
+    fields = {"A": A * units[:, None] / units, "B": B * units[:, None], "x0": [units[0], 0]}
+    problem = sm.Problem(process, Q=np.diag([units[0] ** -2, 0]), R=1, horizon=2, **fields)
+    result = sm.simulate(problem, sm.Controller(gains, ages, process.names), paths=2)
+    assert float(result.cost) == pytest.approx(exact.y[2, -1], rel=1e-5)
+
+
 def test_varying_plants_and_age_gains_follow_a_timetable_exactly():
     process = sm.SemiMarkov(SWAP, [sm.Deterministic(1.5), sm.Deterministic(0.5)])
 
@@ -124,6 +143,7 @@ def test_varying_plants_and_age_gains_follow_a_timetable_exactly():
     assert float(result.cost) == pytest.approx(end[2] + 2 * end[:2] @ end[:2], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_and_refuses_derivatives():
     def cost(rate):
         problem = replace(noisy(), {"modes.0.rates.1": rate})

@@ -122,6 +122,7 @@ def test_marginal_plants_are_not_stable():
             assert not result.stable and result.growth_rate == 0
 
 
+@pytest.mark.slow
 def test_a_large_plant_matches_the_lifted_matrix():
     random = np.random.default_rng(0)
     A = random.normal(size=(3, 10, 10)) / np.sqrt(10) - np.eye(10)
@@ -131,6 +132,7 @@ def test_a_large_plant_matches_the_lifted_matrix():
     assert float(result.growth_rate) == pytest.approx(lifted_rate(generator, A), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_age_gains_in_a_race_match_direct_integration():
     A, B = np.array([[[0, 1], [1.0, 0]], [[-1, 0], [2, -1.0]], [[-3, 0], [0, -3.0]]]), [[0], [1]]
     race = Racing({1: sm.Deterministic(1.5), 2: sm.Weibull(2, 2)})

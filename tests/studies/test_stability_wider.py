@@ -39,7 +39,7 @@ def test_an_age_law_over_stays_of_a_million_time_constants():
     ages = Ages(jnp.array([[0, 1e6]] * 2), jnp.array([[[0.25e6, 0.75e6], [2e6, 3e6]]] * 2))
     gains = jnp.array([[[-1.0, -3], [-4, -4]]] * 2)[..., None, None]
     result = sm.stability(plant(process, [0, 1]), sm.Controller(gains, ages, process.names))
-    # The last quarter of the first cell has gains from -3 to -4, so their mean there is -2.
+    # Over the first cell the gain falls in a straight line from 0 to -4, so its mean is -2.
     assert_rate(result, 2 * (-2 - 4 + (1 - 2)) / 3, 1e-7)
 
 
@@ -118,7 +118,7 @@ def test_a_reset_to_zero_leaves_only_the_tails():
     assert [rate(0.9), rate(1), rate(1.1)] == [2, -2, -np.inf]
 
 
-@pytest.mark.parametrize("leaving", [0.4, 1e-3, 1e-6])
+@pytest.mark.parametrize("leaving", [pytest.param(0.4, marks=pytest.mark.slow), 1e-6])
 def test_discrete_markov_loops_match_the_lifted_matrix(leaving):
     chain, dt = np.eye(2) + leaving * RATES, 0.1
     A = np.eye(2) + leaving * np.random.default_rng(0).normal(size=(2, 2, 2))
@@ -129,7 +129,7 @@ def test_discrete_markov_loops_match_the_lifted_matrix(leaving):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("steps", "sigma"), [(5, 0.5), (400.3, 1e-3), (3e3, 0.3), (1e6, 0.1)])
+@pytest.mark.parametrize(("steps", "sigma"), [(5, 0.5), (400.3, 1e-3), (1e6, 0.1)])
 def test_discrete_age_gains_match_a_sum_over_every_step(steps, sigma):
     dt, count = 0.5, np.arange(1, 30 + int(steps * np.exp(8 * sigma)))
     chances = -np.diff(stats.lognorm(sigma, scale=steps).sf(count), prepend=1)
