@@ -24,6 +24,7 @@ from ..numerics.arrays import compiled, replaced, take
 from ..numerics.kernel import is_small
 from ..numerics.linalg import spectral_abscissa, spectral_radius
 from ..ode.effort import Effort
+from .first_stay import FirstStay, first_stay_of, fixed_first_modes
 from .plant import AnyPlant, plant_of, start_moment, terminal_weight
 
 _MOST_EXACT_PHASES = 256  # in one mode; past this the age grid is the smaller chain
@@ -44,6 +45,7 @@ class Chained(eqx.Module):
     tails: tuple[Float[Array, "modes"], ...]  # `Process.tails`, for an infinite horizon
     stationary: bool = eqx.field(static=True)
     clusters: tuple[int, ...] = eqx.field(static=True)
+    first_stay: FirstStay | None = None  # on an age grid, if it may be of fixed length
 
     @property
     def is_small(self) -> bool:
@@ -92,7 +94,9 @@ def on_true_chain(
     paces = paces_of(problem.with_process(None), gains)
     cells = effort.coarse_cells, effort.cells
     grids = age_chains(problem.process, paces, problem.horizon, cells)
-    fine, coarse = _on_grids(problem, grids, cells=cells, extended=extended)
+    fine, coarse = _on_grids(
+        problem, grids, cells=cells, extended=extended, fixed=fixed_first_modes(problem)
+    )
     return Chains(fine, replaced(fine, chain=coarse[0], ages=coarse[1]))
 
 
@@ -119,9 +123,15 @@ def _on_phases(problem: Problem, *, build: Any, extended: bool) -> Chained:
 
 @functools.partial(compiled, runs_briefly=True)
 def _on_grids(
-    problem: Problem, grids: tuple[Chain, Ages], *, cells: tuple[int, int], extended: bool
+    problem: Problem,
+    grids: tuple[Chain, Ages],
+    *,
+    cells: tuple[int, int],
+    extended: bool,
+    fixed: tuple[int, ...],
 ) -> tuple[Chained, tuple[Chain, Ages]]:
     (chain, ages), fine = take(grids, 0), _chained(problem, *take(grids, 1), extended)
+    fine = replaced(fine, first_stay=first_stay_of(problem, fixed) if fixed else None)
     if fine.is_small:  # left padded, the coarse grid shares the fine one's compiled program
         return fine, (chain, ages)
     cut = jax.tree.map(

@@ -13,7 +13,8 @@ from ..ode.equation import State
 from ..ode.integrate import Path, integrate
 from .chained import Chained
 from .equations import Costate
-from .outcome import Designed
+from .first_stay import can_follow, cost_from
+from .outcome import Designed, first_failure
 from .policies import Policy
 
 
@@ -21,11 +22,7 @@ def backward_pass(
     problem: Chained, policy: Policy, recorder: Policy | None, tolerance: Scalar, effort: Effort
 ) -> Path:
     """The co-state of `policy` at time zero, with a table of the gains of `recorder`."""
-    chain = problem.chain
-    if problem.discount is not None:
-        chain = replaced(chain, within=_discounted(chain, problem.discount))
-    equation = Costate(chain, problem.plant, policy, recorder, problem.terminal)
-    return integrate(equation, problem.horizon, tolerance, effort)
+    return integrate(_equation(problem, policy, recorder), problem.horizon, tolerance, effort)
 
 
 def cost_of(
@@ -33,9 +30,33 @@ def cost_of(
 ) -> Designed:
     """The cost of `policy`, with its gains by phase if they are wanted."""
     recorder = policy if tabulate and effort.tabulates else None
-    path = backward_pass(problem, policy, recorder, tolerance, effort)
-    cost, magnitude, error = at_start(problem.chain, path.end, problem.second_moment, tolerance)
-    return Designed(cost, path.status, path.steps, magnitude, error, path.table, problem.ages)
+    equation, moment = _equation(problem, policy, recorder), problem.second_moment
+    path = integrate(equation, problem.horizon, tolerance, effort)
+    cost, magnitude, error = at_start(problem.chain, path.end, moment, tolerance)
+    status, first = path.status, problem.first_stay
+    if first is not None and problem.ages is not None and can_follow(equation):
+        discount = 0.0 if problem.discount is None else problem.discount
+        exact, reached = cost_from(
+            first,
+            equation,
+            problem.ages,
+            moment,
+            problem.horizon,
+            discount,
+            tolerance,
+            effort=effort,
+        )
+        others = problem.chain.initial.at[first.mode].multiply(first.share == 0)
+        cost = at_start(replaced(problem.chain, initial=others), path.end, moment, tolerance)[0]
+        cost, status = cost + first.share * exact, first_failure(status, reached)
+    return Designed(cost, status, path.steps, magnitude, error, path.table, problem.ages)
+
+
+def _equation(problem: Chained, policy: Policy, recorder: Policy | None) -> Costate:
+    chain = problem.chain
+    if problem.discount is not None:
+        chain = replaced(chain, within=_discounted(chain, problem.discount))
+    return Costate(chain, problem.plant, policy, recorder, problem.terminal)
 
 
 @compiled
