@@ -1,17 +1,17 @@
 """From the search's padded arrays to a distribution that is known to be one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..distributions.base import Scalar
 from ..distributions.certificate import certify
 from ..distributions.phase_type import MatrixExponential, Phased, PhaseType
 from ..errors import InputError, SolveError
 from ..numerics.arrays import is_traced
 from ..progress import progress
 from .forms import Coxian, Form, Signed
-from .variable_projection import Fitted, Target, best_fit, padded_size
+from .variable_projection import Fitted
 
 KINDS: dict[str, tuple[Form, type[Phased]]] = {
     "me": (Signed, MatrixExponential),
@@ -27,9 +27,7 @@ def checked_kind(kind: Any) -> str:
     return kind.strip().lower()
 
 
-def certified_fit(
-    target: Target, unit: Scalar, order: int, starts: int, kind: str
-) -> tuple[Phased, Fitted]:
+def certified_fit(fitter: Callable[[Form], Fitted], order: int, kind: str) -> tuple[Phased, Fitted]:
     """The distribution, and the search's own record of it.
 
     A compiled bound proves every fit non-negative. Where values are known, the general certificate
@@ -38,16 +36,18 @@ def certified_fit(
     form, family = KINDS[kind]
     with progress(f"Fitting {order} phases"):
         for attempt in (form, Coxian):
-            fitted = best_fit(target, unit, order, starts, form=attempt, size=padded_size(order))
-            if is_traced(fitted) or _is_sound(fitted, order):
+            fitted = fitter(attempt)
+            if is_traced(fitted) or is_sound(fitted, order):
                 return trimmed(fitted, order, family), fitted
     raise SolveError(f"no fit of order {order} was found; try another order")
 
 
-def _is_sound(fitted: Fitted, order: int) -> bool:
+def is_sound(fitted: Fitted, order: int) -> bool:
     if not fitted.nonnegative or float(fitted.lift) > _MOST_LIFT:
         return False
-    return certify(*trimmed(fitted, order).phases()).nonnegative
+    start, generator = np.asarray(fitted.start), np.asarray(fitted.generator)[:order, :order]
+    # In the fit's own unit of time, no power of a rate overflows.
+    return certify(start[:order], generator / -generator[0, 0]).nonnegative
 
 
 def trimmed(fitted: Fitted, order: int, family: type[Phased] = MatrixExponential) -> Phased:

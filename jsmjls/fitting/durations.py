@@ -90,6 +90,10 @@ class Counts(NamedTuple):
     ridge: float = 1e-7
     penalty: float = 3e-6
 
+    @property
+    def shortest(self) -> Scalar:
+        return self.first
+
     def guide(self, exact: Array) -> "Counts":
         return self
 

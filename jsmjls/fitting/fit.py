@@ -1,5 +1,7 @@
 """Fit a PH or ME distribution to a distribution, a density function or observed durations."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +18,11 @@ from ..errors import InputError
 from ..numerics.arrays import is_traced, require_x64
 from .accuracy import as_target, relative_error
 from .certified import certified_fit, checked_kind
-from .durations import Counts, Durations, count
+from .continuation import least_squares_fit
+from .durations import Durations, count
+from .forms import Form
 from .grid import grid_for
-from .table import tabulate
-from .variable_projection import MOST_STARTS, padded_size
+from .variable_projection import Fitted, Space, best_fit, padded_size
 
 
 class Fit(eqx.Module):
@@ -83,21 +86,24 @@ def fit(
         cut = np.arange(len(times)) >= len(target.times)
         return _fit_durations(Durations.checked(times, counts, cut, None), int(order), kind)
     target = as_target(target)
-    table, unit = tabulate(target, size=padded_size(order))
-    distribution, proven = _search(table, unit, int(order), kind)
+    fitter = functools.partial(least_squares_fit, target, int(order))
+    distribution, proven = _certified(fitter, int(order), kind)
     return Fit(distribution, proven, l2_error=relative_error(target, distribution.phases()))
 
 
 def _fit_durations(data: Durations, order: int, kind: str) -> Fit:
     if not is_traced(data):
         data.warn_if_thin(order)
-    counts, unit = count(data, grid_for(padded_size(order)), prior=kind == "me")
-    distribution, proven = _search(counts, unit, order, kind)
+    size = padded_size(order)
+    counts, unit = count(data, grid_for(size), prior=kind == "me")
+    # There are many local minima, but at high orders they are all good and each is costly.
+    starts = min(4 * order, 8 if order > 12 else 15)
+    distribution, proven = _certified(
+        lambda form: best_fit(counts, unit, order, starts, Space(form, size)), order, kind
+    )
     return Fit(distribution, proven, log_likelihood=data.log_likelihood(distribution.phases()))
 
 
-def _search(target: Any, unit: Scalar, order: int, kind: str) -> tuple[Phased, Any]:
-    # There are many local minima, but at high orders they are all good and each is costly.
-    most = 8 if order > 12 else 15 if isinstance(target, Counts) else MOST_STARTS
-    distribution, fitted = certified_fit(target, unit, order, min(4 * order, most), kind)
+def _certified(fitter: Callable[[Form], Fitted], order: int, kind: str) -> tuple[Phased, Any]:
+    distribution, fitted = certified_fit(fitter, order, kind)
     return distribution, fitted.nonnegative if is_traced(fitted) else bool(fitted.nonnegative)

@@ -22,6 +22,7 @@ Realised = tuple[Float[Array, "size"], Float[Array, "size size"], Scalar]  # sta
 _GAP = 3e-4  # for each phase, between the slowest pole and the rest
 _DAMPING = 0.003  # so that every ripple fades before the grid's steps outgrow it
 _TIED = 1e-7  # the relative gap below which two rates of a chain are equal
+_STRIDE = 10  # how much faster than the fastest pole a new one starts
 HORIZON = 200  # time constants of the slowest pole, past which the density is below 1e-86
 
 
@@ -46,6 +47,9 @@ class Form(Protocol):
 
     def guesses(self, count: int, size: int, order: Order, spread: Scalar) -> Array:
         """Parameters to start from, for a target of mean one with features at exp(-spread)."""
+
+    def grown(self, poles: Poles, order: Order) -> Float[Array, "2 size"]:
+        """Parameters to start from, given those of a fit with one phase fewer."""
 
     def signs(self, cascade: Cascade, survivals: Array, grid: Grid, used: Array) -> Array:
         """The columns whose products with the start must be positive."""
@@ -135,6 +139,18 @@ class Signed:
         gaps = jnp.arcsinh(jnp.sqrt(jnp.where(is_real, real, rippled)))
         return jnp.where(index == 0, jnp.log(jnp.where(is_real, slow, slowest)), gaps)
 
+    @classmethod
+    def grown(cls, poles: Poles, order: Order) -> Float[Array, "2 size"]:
+        """With one more real pole: faster than all the others, or among them."""
+        index, below = np.arange(len(poles))[None], cls.cascade(poles, order - 1)
+        span = jnp.where(index[0] < order - 1, below.rates, 0).max() / below.shift
+        new, single = jnp.stack([_STRIDE * span, jnp.sqrt(span) / 2])[:, None], poles[order - 2]
+        # At an odd order it makes a pair with the last pole, which was single.
+        pairing, old = order % 2 == 1, jnp.sinh(single) ** 2 + 0.01
+        gaps = jnp.where(index == order - 1, jnp.where(pairing, old * new, new), old + new)
+        changed = (index == order - 1) | (pairing & (index == order - 2))
+        return jnp.where(changed, jnp.arcsinh(jnp.sqrt(gaps)), poles[None])
+
     @staticmethod
     def signs(
         cascade: Cascade, survivals: Float[Array, "size nodes"], grid: Grid, used: Array
@@ -155,10 +171,10 @@ class Signed:
         That is nothing, or next to nothing, at a converged fit.
         """
         cascade, scales = cls._sections(poles, order)
-        grid, used = Grid(4 * grid.cells), np.arange(len(start)) < order
+        grid, used = grid.finer(), np.arange(len(start)) < order
         flows = grid.even_derivatives(cascade.shifted, -cascade.generator.sum(axis=1), first)
         value, bend = start @ flows[0], start @ flows[1]
-        times, steps = first * grid.every_node[:-1], first * np.diff(grid.every_node)
+        times, steps = first * grid.nodes[:-1], first * np.diff(grid.nodes)
         live = cascade.shift * times < HORIZON
         # The flow is a contraction in the orthonormal basis, which bounds the fourth derivative.
         sizes = jnp.sqrt(((flows[2] * (used * scales)[:, None]) ** 2).sum(axis=0) + 1e-300)
@@ -192,6 +208,13 @@ class Coxian:
         shares = (0.05 + draws[:, 1:] ** 2) * ((index > 0) & (index < order))
         ratios = width * shares / (shares.sum(axis=1, keepdims=True) + 1e-9)
         return jnp.where(index == 0, slowest, jnp.arccosh(jnp.exp(ratios / 2 + 0.01)))
+
+    @staticmethod
+    def grown(poles: Poles, order: Order) -> Float[Array, "2 size"]:
+        """With one more stage: faster than all the others, or much like the slowest."""
+        faster = jnp.insert(poles[:-1], 1, np.arccosh(np.sqrt(_STRIDE)))
+        alike = poles.at[order - 1].set(0.2).at[0].add(1 / order)
+        return jnp.stack([faster, alike])
 
     @staticmethod
     def signs(

@@ -6,109 +6,135 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Scalar
 
 Square = Float[Array, "n n"]
-Values = Float[Array, "n all"]
 
-OCTAVES = 32
-FULL_OCTAVES = 14  # later ones keep an eighth of their nodes
-_EXTRA_HALVINGS = 4
+OCTAVES = 32  # after the first block
+FULL_OCTAVES = 14
+_THINNING = 3  # an octave that is not full has 2^3 times fewer steps
+_EXTRA_HALVINGS = 4  # of the shortest step, after which Taylor's series is exact
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """`cells` steps, a power of two, in each of [0, 1), [1, 2), [2, 4) and so on.
 
-    Times are in units of the first block.
+    Times are in units of the first block, [0, 1). Octaves after the first `full` are thinned. For
+    a density that starts steeply, `depth` thinned octaves divide [0, 1/8) further.
     """
 
     cells: int
-
-    @functools.cached_property
-    def every_node(self) -> Float[np.ndarray, "all"]:
-        block = np.arange(self.cells) / self.cells
-        return np.append(block, np.outer(2.0 ** np.arange(OCTAVES), 1 + block))
-
-    @property
-    def full(self) -> int:
-        """The number of nodes before the thinned octaves."""
-        return self.cells * (FULL_OCTAVES + 1)
+    depth: int = 0
+    full: int = FULL_OCTAVES
 
     @functools.cached_property
     def nodes(self) -> Float[np.ndarray, "nodes"]:
-        return np.append(self.every_node[: self.full], self.every_node[self.full :: 8])
+        fine = np.arange(self.cells) / self.cells
+        thin = fine[:: 2**_THINNING]
+        early, late = self._early, np.arange(self.full, OCTAVES)
+        return np.concatenate(
+            [
+                2.0 ** -(self.depth + _THINNING) * thin,
+                np.outer(2.0**early, 1 + thin).ravel(),
+                fine[len(thin) :],
+                np.outer(2.0 ** np.arange(self.full), 1 + fine).ravel(),
+                np.outer(2.0**late, 1 + thin).ravel(),
+            ]
+        )
 
-    def thin(self, values: Values) -> Float[Array, "n nodes"]:
-        """From `every_node` to `nodes`."""
-        return jnp.concatenate([values[:, : self.full], values[:, self.full :: 8]], axis=1)
+    @functools.cached_property
+    def shallow(self) -> Int[np.ndarray, "nodes"]:
+        """The index of the first node, from each one on, that the grid of no depth has too."""
+        return np.searchsorted(self.nodes, np.ceil(self.nodes * self.cells) / self.cells)
 
-    def flow(self, matrix: Square, column: Float[Array, "n"], first: Scalar) -> Values:
-        """`expm(matrix t) @ column` at `first * every_node`, with two products an octave."""
+    def finer(self) -> "Grid":
+        """Four times as many steps, and no thinning of the late octaves."""
+        return Grid(4 * self.cells, self.depth, OCTAVES)
 
-        def octave(state: tuple, _: None) -> tuple[tuple, Array]:
-            power, block = state
-            later = power @ block
-            return (power @ power, _every_other(block, later)), later
-
-        power, block = self._first_block(matrix, column, first)
-        return _joined(block, jax.lax.scan(octave, (power, block), length=OCTAVES)[1])
+    def flow(
+        self, matrix: Square, column: Float[Array, "n"], first: Scalar
+    ) -> Float[Array, "n nodes"]:
+        """`expm(matrix t) @ column` at `first * nodes`."""
+        powers = self._powers(matrix, first)
+        starts = powers[self._starts - self._shortest] @ column
+        return self._filled(powers, jnp.concatenate([column[None], starts]))
 
     def even_derivatives(
         self, matrix: Square, column: Float[Array, "n"], first: Scalar
-    ) -> Float[Array, "3 n all"]:
+    ) -> Float[Array, "3 n nodes"]:
         """The flow, and its second and fourth derivatives.
 
         Each factor of the matrix is paired with a stretch of flow, which damps the rounding errors
         that a power of a stiff matrix would blow up.
         """
+        powers, index = self._powers(matrix, first), self._starts - self._shortest
+        identity = jnp.eye(len(column))[None]
+        whole, half, quarter = (jnp.concatenate([identity, powers[index - k]]) for k in range(3))
+        half, quarter = matrix[None] @ half, matrix[None] @ quarter
+        quarter = quarter @ quarter
+        starts = jnp.stack([whole, half @ half, quarter @ quarter]) @ column
+        return jax.vmap(self._filled, (None, 0))(powers, starts)
 
-        def octave(state: tuple, _: None) -> tuple[tuple, Array]:
-            powers, block = state
-            later = jnp.einsum("dij,jk->dik", powers, block)
-            roots = jnp.stack([powers[0], matrix @ powers[0], powers[1]])
-            return (roots @ roots, _every_other(block, later[0])), later
+    @property
+    def _early(self) -> np.ndarray:
+        return np.arange(-self.depth, 0) - _THINNING
 
-        power, block = self._first_block(matrix, column, first)
-        square = matrix @ matrix
-        factors = jnp.stack([jnp.eye(len(column)), square, square @ square])
-        _, later = jax.lax.scan(octave, (factors @ power[None], block), length=OCTAVES)
-        return _joined(factors @ block[None], later)
+    @property
+    def _starts(self) -> np.ndarray:
+        """The binary logarithms of the times at which the blocks start, apart from time zero."""
+        return np.concatenate([self._early, [-_THINNING], np.arange(OCTAVES)])
 
-    def _first_block(self, matrix: Square, column: Array, first: Scalar) -> tuple[Square, Array]:
-        """The flow's matrix at the end of the first block, and its values within it."""
-        halvings = self.cells.bit_length() - 1 + _EXTRA_HALVINGS
-        small, identity = matrix * (first / 2**halvings), jnp.eye(len(column))
+    @property
+    def _shortest(self) -> int:
+        return 1 - self.cells.bit_length() - self.depth - _EXTRA_HALVINGS
 
-        # These carry the flow less the identity, which keeps its digits over a short step.
-        def horner(change: Array, degree: Array) -> tuple[Array, None]:
+    def _powers(self, matrix: Square, first: Scalar) -> Float[Array, "powers n n"]:
+        """`expm(matrix first 2^k)` for each k from `_shortest`, by scaling and squaring."""
+        small, identity = matrix * (first * 2.0**self._shortest), jnp.eye(len(matrix))
+
+        def horner(change: Square, degree: Scalar) -> tuple[Square, None]:
             return small @ (identity + change) / degree, None
 
-        def digit(state: tuple, used: Array) -> tuple[tuple, None]:
-            change, block = state
-            return (2 * change + change @ change, block + used[None] * (change @ block)), None
+        # Within the first block the identity is left out, so that short steps keep their digits.
+        def square(power: Square, flags: Array) -> tuple[Square, Square]:
+            left_out, restore = flags
+            squared = power @ power + 2 * left_out * power + restore * identity
+            return squared, power + left_out * identity
 
-        change, _ = jax.lax.scan(horner, jnp.zeros_like(small), jnp.arange(6.0, 0, -1))
-        digits = (
-            np.arange(self.cells)[None] << _EXTRA_HALVINGS >> np.arange(halvings)[:, None]
-        ) & 1
-        block = jnp.broadcast_to(column[:, None], (len(column), self.cells))
-        (change, block), _ = jax.lax.scan(digit, (change, block), jnp.asarray(digits, float))
-        return identity + change, block
+        change, _ = jax.lax.scan(horner, jnp.zeros_like(small), np.arange(6.0, 0, -1))
+        exponents = np.arange(self._shortest, OCTAVES)
+        flags = np.column_stack([exponents < 0, exponents == -1]).astype(float)
+        return jax.lax.scan(square, change, flags)[1]
+
+    def _filled(self, powers: Array, starts: Float[Array, "blocks n"]) -> Float[Array, "n nodes"]:
+        """From the value at the start of each block to those at all its nodes, by doubling."""
+        bits, size = self.cells.bit_length() - 1, starts.shape[1]
+        lengths = np.concatenate([[-self.depth - _THINNING], self._early, [0], np.arange(OCTAVES)])
+        full = slice(self.depth + 1, self.depth + self.full + 2)
+
+        def doubled(values: Array, exponents: np.ndarray, times: int) -> Array:
+            for bit in range(times):
+                later = powers[exponents + bit - self._shortest] @ values
+                values = jnp.concatenate([values, later], axis=2)
+            return values
+
+        thin = doubled(starts[..., None], lengths - bits + _THINNING, bits - _THINNING)
+        fine = doubled(thin[full], lengths[full] - bits, _THINNING)
+        fine = fine.reshape(-1, size, 2**_THINNING, thin.shape[2]).transpose(1, 0, 3, 2)
+        fine, thin = fine.reshape(size, -1), thin.swapaxes(0, 1)
+        # The first block starts at 1/8 here, so its last eighth belongs to the next.
+        parts = [
+            thin[:, : full.start].reshape(size, -1),
+            fine[:, : self.cells - thin.shape[2]],
+            fine[:, self.cells :],
+            thin[:, full.stop :].reshape(size, -1),
+        ]
+        return jnp.concatenate(parts, axis=1)
 
 
-def _every_other(block: Array, later: Array) -> Array:
-    """Even steps from zero to the end of `later`, twice as long as before."""
-    return jnp.concatenate([block, later], axis=1)[:, ::2]
-
-
-def _joined(block: Array, octaves: Array) -> Array:
-    later = jnp.moveaxis(octaves, 0, -2).reshape(*block.shape[:-1], -1)
-    return jnp.concatenate([block, later], axis=-1)
-
-
-def grid_for(size: int) -> Grid:
+def grid_for(size: int, depth: int = 0) -> Grid:
     """The grid for fits of up to `size` phases."""
-    return Grid(1 << (max(8 * size, 128) - 1).bit_length())
+    return Grid(1 << (max(8 * size, 128) - 1).bit_length(), depth)

@@ -1,5 +1,6 @@
 """A process whose stays are all PH or ME."""
 
+import dataclasses
 import functools
 from typing import Any, TypeVar
 
@@ -10,17 +11,20 @@ from ..distributions.base import HoldingTime, Scalar
 from ..distributions.phase_type import Phased
 from ..distributions.rules import check_order
 from ..errors import InputError
+from ..model.problem import Problem
 from ..model.process import Process
 from ..numerics.arrays import compiled, is_traced, map_alike, require_x64, take
 from .certified import certified_fit, trimmed
 from .forms import Signed
-from .table import Table, tabulate, without_order
-from .variable_projection import Fitted, best_fit, padded_size
+from .grid import grid_for
+from .table import Table, is_wide, tabulate_for_control, without_order
+from .variable_projection import Fitted, Space, best_fit, padded_size
 
 AnyProcess = TypeVar("AnyProcess", bound=Process)
 
 _ADEQUATE = 0.025  # the relative L2 error that settles an order
 _MOST_PHASES = 8  # when no order is given
+_ENDLESS: Any = np.array(np.inf)
 
 
 def markovianize(process: AnyProcess, order: int | None = None) -> AnyProcess:
@@ -33,31 +37,45 @@ def markovianize(process: AnyProcess, order: int | None = None) -> AnyProcess:
     require_x64()
     if not isinstance(process, Process):
         raise InputError(f"process: expected a SemiMarkov process, got {type(process).__name__}")
+    return _fitted(process, order, _ENDLESS)
+
+
+def design_model(problem: Problem, order: int | None = None) -> Process:
+    """The process on which the occupancy law is designed: that of `markovianize`, except that a
+    stay which spans many decades is fitted over the ages that the problem can reach."""
+    process = problem.process
+    oldest = _ENDLESS if process.steady else problem.horizon
+    if process.initial_age is not None:
+        oldest = oldest + process.initial_age
+    return _fitted(process, order, jax.lax.stop_gradient(oldest) if is_traced(oldest) else oldest)
+
+
+def _fitted(process: AnyProcess, order: int | None, horizon: Scalar) -> AnyProcess:
     order, holdings = check_order(order), process.holding_times()
     waiting: dict[int, list[tuple[int, int]]] = {}
     for index, holding in enumerate(holdings):
         if holding.phase_count is not None:
             continue
         own, holdings[index] = order or holding.order, without_order(holding)
-        if is_traced(holding):
-            own = own or _traced_order(holdings[index])
+        if is_traced(holding) or (is_traced(horizon) and _needs_horizon(holding)):
+            own = own or _traced_order(holdings[index], horizon)
             waiting.setdefault(padded_size(own), []).append((index, own))
         else:
-            holdings[index] = _fit_now(holdings[index], own)
+            holdings[index] = _fit_now(
+                holdings[index], _ENDLESS if is_traced(horizon) else horizon, own
+            )
     for members in waiting.values():
         indices, orders = zip(*members, strict=True)
-        fits = _fit_together([holdings[index] for index in indices], orders=orders)
+        fits = _fit_together([holdings[index] for index in indices], horizon, orders=orders)
         for index, fitted in zip(indices, fits, strict=True):
             holdings[index] = fitted
     replacements = iter(holdings)
     return process.map_holding(lambda _: next(replacements))
 
 
-def _control_table(holding: HoldingTime, size: int) -> tuple[Table, Scalar]:
-    """A controller gains nothing from the last 0.3 percent of a fit, so tame poles are worth more:
-    they make the chain less stiff, and its derivatives steadier."""
-    table, unit = tabulate(holding, size=size)
-    return table._replace(ridge=1e-6), unit
+def _needs_horizon(holding: HoldingTime) -> bool:
+    with jax.core.eval_context():
+        return bool(is_wide(holding))
 
 
 def _starts_for(order: Any) -> Any:
@@ -65,13 +83,32 @@ def _starts_for(order: Any) -> Any:
     return (order <= 12) * (3 * order // 2 + 2 * (order > 1)) + (order > 12) * 8
 
 
-def _fit_now(holding: HoldingTime, order: int | None) -> Phased:
+@dataclasses.dataclass(frozen=True)
+class _Tabulated:
+    """A table and its unit of time, compared by their bytes."""
+
+    contents: bytes
+    table: Table = dataclasses.field(compare=False)
+    unit: Scalar = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, holding: HoldingTime, horizon: Scalar, size: int) -> "_Tabulated":
+        pair = tabulate_for_control(holding, horizon, grid=grid_for(size))
+        return cls(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(pair)), *pair)
+
+
+@functools.lru_cache(maxsize=256)
+def _fit_table(target: _Tabulated, order: int) -> tuple[Phased, Fitted]:
+    """Remembered, since two laws, a report and every step of a study ask for the same fits."""
+    inputs, size = (target.table, target.unit, order, _starts_for(order)), padded_size(order)
+    return certified_fit(lambda form: best_fit(*inputs, Space(form, size)), order, "me")
+
+
+def _fit_now(holding: HoldingTime, horizon: Scalar, order: int | None) -> Phased:
     """Fit concrete parameters at once, even inside someone's `jit`."""
 
-    @functools.cache
     def at(order: int) -> tuple[Phased, Fitted]:
-        table = _control_table(holding, padded_size(order))
-        return certified_fit(*table, order, _starts_for(order), "me")
+        return _fit_table(_Tabulated.of(holding, horizon, padded_size(order)), order)
 
     def adequate(order: int) -> bool:
         return float(at(order)[1].loss) < _ADEQUATE**2
@@ -84,20 +121,24 @@ def _fit_now(holding: HoldingTime, order: int | None) -> Phased:
         return at(order)[0]
 
 
-def _traced_order(holding: HoldingTime) -> int:
+def _traced_order(holding: HoldingTime, horizon: Scalar) -> int:
     """Under `grad` alone the values are known, so the order can be that of a plain call."""
-    values = jax.lax.stop_gradient(holding)
-    return _MOST_PHASES if is_traced(values) else _fit_now(values, None).phase_count
+    values = jax.lax.stop_gradient((holding, horizon))
+    return _MOST_PHASES if is_traced(values) else _fit_now(*values, None).phase_count
 
 
 @compiled
-def _fit_together(holdings: list[HoldingTime], *, orders: tuple[int, ...]) -> list[HoldingTime]:
-    size = padded_size(max(orders))
+def _fit_together(
+    holdings: list[HoldingTime], horizon: Scalar, *, orders: tuple[int, ...]
+) -> list[HoldingTime]:
+    space = Space(Signed, padded_size(max(orders)))
 
     def search(row: tuple) -> Fitted:
         table, unit, order = row
-        return best_fit(table, unit, order, _starts_for(order), form=Signed, size=size)
+        return best_fit(table, unit, order, _starts_for(order), space)
 
-    tables = map_alike(lambda holding: _control_table(holding, size), holdings)
+    tables = map_alike(
+        lambda holding: tabulate_for_control(holding, horizon, grid=space.grid), holdings
+    )
     fits = jax.lax.map(search, (*tables, np.array(orders)))
     return [trimmed(take(fits, index), order) for index, order in enumerate(orders)]

@@ -42,7 +42,7 @@ class Movable(NamedTuple):
         size, grid = len(self.poles), grid_for(len(self.poles))
         used, poles = jnp.arange(size) < self.order, self.poles + change[0]
         cascade = Signed.cascade(poles, self.order)
-        survivals = grid.thin(grid.flow(cascade.shifted, jnp.ones(size), self.first))
+        survivals = grid.flow(cascade.shifted, jnp.ones(size), self.first)
         signs = Signed.signs(cascade, survivals, grid, used)
         counts = jnp.full(signs.shape[1], _PENALTY)
         nearest = Convex(jnp.eye(size), self.start + used * change[1], signs, counts, jnp.zeros(()))

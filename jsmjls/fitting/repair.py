@@ -15,7 +15,7 @@ from .accuracy import as_target, curves, quadrature
 from .grid import grid_for
 from .table import tabulate
 from .unconstrained import Unconstrained
-from .variable_projection import best_fit
+from .variable_projection import Space, best_fit
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -95,7 +95,7 @@ class _Density:
     """The target at quadrature points, where fits are compared with it."""
 
     def __init__(self, target: HoldingTime, order: int):
-        self.order, (self.table, self.unit) = order, tabulate(target, size=order)
+        self.order, (self.table, self.unit) = order, tabulate(target, grid=grid_for(order))
         if not self.table.square_integrable:
             raise InputError("target: the paper's repair needs a bounded density; use `fit`")
         self.times, self.weights, self.values, self.settled = map(np.asarray, _sampled(target))
@@ -119,9 +119,7 @@ class _Density:
         beyond = masses.sum() - np.interp(nodes, self.times, np.cumsum(masses) - masses / 2)
         survival = (np.asarray(self.table.survival) + beyond) / (1 + masses.sum())
         table = self.table._replace(survival=survival, rounded=survival)
-        fitted = best_fit(
-            table, self.unit, self.order, _STARTS, form=Unconstrained, size=self.order
-        )
+        fitted = best_fit(table, self.unit, self.order, _STARTS, Space(Unconstrained, self.order))
         if np.isnan(fitted.start).any():
             raise SolveError(f"no unconstrained fit of order {self.order} was found; use `fit`")
         return np.asarray(fitted.start), np.asarray(fitted.generator)

@@ -7,28 +7,33 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..distributions.base import HoldingTime, Scalar
 from ..distributions.parametric import Gamma, LogNormal, Weibull
 from ..numerics.arrays import compiled, replaced
-from .grid import Grid, grid_for
+from .grid import Grid
 from .interior_point import Convex
 
 _FIRST_BLOCKS = 2.0 ** np.arange(-12, -1)
 _SHAPES: dict[type, str] = {Weibull: "shape", Gamma: "shape", LogNormal: "sigma"}
 _FIRST_MASS = 0.03
+_HORIZONS = 2  # the least window over which a wide stay is fitted for control
+_SLOWEST_IN_WINDOW = 1e-3
 _STEEPEST_START = 0.55  # a cdf that starts like t^0.5 has a density with no L2 norm
 
 
 class Table(NamedTuple):
-    """Times are in units of the mean, so that one program serves every family and time unit."""
+    """Times are in the target's own unit, so that one program serves every family and scale."""
 
     survival: Float[Array, "nodes"]
     rounded: Float[Array, "nodes"]  # the survival with the family's shape rounded
     first: Scalar  # the length of the grid's first block
+    shortest: Scalar  # the shortest time that a fit should resolve
     slowest: Scalar  # a slower pole could park mass where the L2 norm does not see it
     square_integrable: Bool[Array, ""]
+    steep: Bool[ArrayLike, ""]  # whether the hazard starts far higher, and never stops falling
+    end: ArrayLike = np.inf  # later times do not count
     ridge: float = 0.0
     penalty: float = 1e-9
 
@@ -42,35 +47,87 @@ class Table(NamedTuple):
         Where that norm is infinite, two errors take its place: in the density of log T, which
         follows a singular start, and in the survival function, which places atoms.
         """
-        times, steps = self.first * grid.nodes, self.first * np.diff(grid.nodes)
+        times, survival = jax.lax.stop_gradient(self.first) * grid.nodes, self.survival
         survivals *= jnp.exp(-jnp.minimum(shift * times, 300))[None]
-        masses = -jnp.diff(self.survival)
-        weights = jnp.where(self.square_integrable, 1, times[1:]) / steps
-        weights = jnp.sqrt(weights / (weights @ masses**2))
-        lengths = ~self.square_integrable * jnp.sqrt(steps / (steps @ self.survival[1:] ** 2))
+        if grid.depth:
+            # In log time a singular start has no end, so only an L2 norm uses the deep cells.
+            kept = jnp.where(self.square_integrable, np.arange(len(times)), grid.shallow)
+            times, survival, survivals = times[kept], survival[kept], survivals[:, kept]
+        masses, steps = -jnp.diff(survival), jnp.diff(times) * (times[1:] <= self.end)
+        weights = jnp.where(self.square_integrable, 1, times[1:]) / jnp.where(steps, steps, np.inf)
+        weights = jnp.sqrt(weights) / jnp.sqrt(weights @ masses**2)
+        lengths = ~self.square_integrable * jnp.sqrt(steps) / jnp.sqrt(steps @ survival[1:] ** 2)
         design = [-jnp.diff(survivals, axis=1) * weights[None], survivals[:, 1:] * lengths[None]]
-        wanted = jnp.append(masses * weights, self.survival[1:] * lengths)
+        wanted = jnp.append(masses * weights, survival[1:] * lengths)
         nothing = survivals[:, :0], jnp.zeros(0), jnp.zeros(())
         return Convex(jnp.concatenate(design, axis=1), wanted, *nothing)
 
 
 @functools.partial(compiled, runs_briefly=True)
-def tabulate(holding: HoldingTime, *, size: int) -> tuple[Table, Scalar]:
-    """The table for fits of up to `size` phases, and its unit of time."""
-    nodes, unit = grid_for(size).nodes, holding.mean()
+def tabulate(holding: HoldingTime, *, grid: Grid) -> tuple[Table, Scalar]:
+    """The table of the whole distribution, and its unit of time, which is the mean."""
+    unit, rounded = holding.mean(), _with_rounded_shape(holding)
+    return _table(holding, unit, rounded, rounded.mean(), grid), unit
+
+
+@functools.partial(compiled, runs_briefly=True)
+def tabulate_for_control(
+    holding: HoldingTime, horizon: Scalar, *, grid: Grid
+) -> tuple[Table, Scalar]:
+    """As `tabulate`, with two changes that suit a controller.
+
+    Tame poles are worth more than the last 0.3 percent of accuracy: they make the chain less
+    stiff, and its derivatives steadier. And a stay that spans more decades than a fit can follow
+    is fitted in log time, and over a few horizons if its mean lies beyond them.
+    """
+    mean, rounded = holding.mean(), _with_rounded_shape(holding)
+    wide = is_wide(holding)
+    # As a power of two the window does not move with the horizon, so derivatives stay exact.
+    window = 2 ** jnp.ceil(jnp.log2(_HORIZONS * jax.lax.stop_gradient(horizon)))
+    cut = wide & (window < mean)
+    unit = jnp.where(cut, window, mean)
+    table = _table(holding, unit, rounded, jnp.where(cut, window, rounded.mean()), grid)
+    return table._replace(
+        slowest=jnp.where(cut, _SLOWEST_IN_WINDOW, table.slowest),
+        square_integrable=table.square_integrable & ~wide,
+        end=jnp.where(cut, 1, jnp.inf),
+        ridge=1e-6,
+    ), unit
+
+
+def _table(
+    holding: HoldingTime, unit: Scalar, rounded: HoldingTime, rounded_unit: Scalar, grid: Grid
+) -> Table:
     early = jax.lax.stop_gradient(holding.cdf(unit * _FIRST_BLOCKS))
     first = jnp.where(early <= _FIRST_MASS, _FIRST_BLOCKS, _FIRST_BLOCKS[0]).max()
-    times = first * nodes
-    survival, rounded = holding.survival(unit * times), _with_rounded_shape(holding)
+    times, steps = first * grid.nodes, np.diff(grid.nodes)
+    survival = holding.survival(unit * times)
     atoms, masses = holding.atoms()
     if len(atoms):
         survival += _blur(unit * times, atoms, masses)
-    guide = survival if rounded is holding else rounded.survival(rounded.mean() * times)
+    guide = survival if rounded is holding else rounded.survival(rounded_unit * times)
     # For an exponential law of rate 1 this ratio of moments is one half.
-    tail = survival[:-1] * np.diff(nodes)
+    tail = survival[:-1] * steps
     slowest = 0.3 * (tail @ times[:-1]) / (tail @ times[:-1] ** 2)
+    smooth = is_square_integrable(holding)
+    steep = smooth & _is_steep(guide, grid) if grid.depth else np.False_
+    shortest = first * jnp.where(smooth, 2.0**-grid.depth, 1)
     survival = jnp.where(holding.is_valid(), survival, jnp.nan)
-    return Table(survival, guide, first, slowest, is_square_integrable(holding)), unit
+    return Table(survival, guide, first, shortest, slowest, smooth, steep)
+
+
+def _is_steep(survival: Float[Array, "nodes"], grid: Grid) -> Bool[Array, ""]:
+    survival, times = jax.lax.stop_gradient(survival[::8]), grid.nodes[::8]
+    hazards = -jnp.diff(jnp.log(survival)) / np.diff(times)
+    telling = (survival[2:] > 1e-6) & (survival[1:-1] < 1 - 1e-9)
+    falling = (~telling | (hazards[1:] < hazards[:-1])).all()
+    return falling & (hazards[0] > 4 * hazards[np.searchsorted(times, 1)])
+
+
+def is_wide(holding: HoldingTime) -> Bool[Array, ""]:
+    """Whether much of the mass lies thousands of times below the mean."""
+    holding = jax.lax.stop_gradient(holding)
+    return holding.cdf(holding.mean() * _FIRST_BLOCKS[0]) > _FIRST_MASS
 
 
 def is_square_integrable(holding: HoldingTime) -> Bool[Array, ""]:
