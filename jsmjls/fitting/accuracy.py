@@ -39,7 +39,29 @@ def as_target(target: Any) -> HoldingTime:
 def fit_percent(target: Any, model: Any, *, window: float = np.inf) -> Scalar:
     """The paper's score, 100 (1 - |f - g| / |f - mean of f|), with L2 norms over [0, window].
 
-    `target` is a distribution or a density function, and `model` a PH or ME distribution.
+    Parameters
+    ----------
+    target : HoldingTime, scipy.stats distribution or function
+        The distribution, or the density f itself.
+    model : PhaseType, MatrixExponential or Fit
+        The distribution whose density is g.
+    window : float
+        The end of the times that count. The mean of f is zero over an endless window.
+
+    Returns
+    -------
+    float
+        100 for a perfect fit. It is NaN if f has no L2 norm.
+
+    Raises
+    ------
+    InputError
+        If `model` is not PH or ME, or `window` is not positive.
+
+    Examples
+    --------
+    >>> round(float(sm.fit_percent(sm.Exponential(1), sm.Exponential(2))), 2)
+    42.26
     """
     require_x64()
     if not is_traced(window) and not window > 0:

@@ -13,7 +13,7 @@ from ..distributions.rules import numbers
 from ..errors import InputError, JsmjlsWarning
 from ..numerics.arrays import as_array, compiled, is_traced
 from ..numerics.linalg import scaled_exponentials
-from .grid import FULL_OCTAVES, OCTAVES, Grid
+from .grid import FULL_OCTAVES, OCTAVES, Grid, binned
 from .interior_point import Convex
 
 Column = Float[Any, "stays"]
@@ -114,6 +114,8 @@ def count(data: Durations, grid: Grid, *, prior: bool) -> tuple[Counts, Scalar]:
     """
     xp: Any = jnp if is_traced(data) else np
     low, high, shares = data.low, data.high, data.weights / data.weights.sum()
+    if xp is jnp:
+        low, high = binned(low), binned(high)
     ended = xp.isfinite(high)
     middle = xp.where(ended, (low + xp.where(ended, high, 0)) / 2, low)
     unit = (shares @ middle) / (shares @ ended)

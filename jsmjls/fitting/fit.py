@@ -26,12 +26,26 @@ from .variable_projection import Fitted, Space, best_fit, padded_size
 
 
 class Fit(eqx.Module):
-    """A fitted distribution and its quality.
+    """A fitted distribution and its quality, as `fit` returns it.
 
-    `l2_error` is the L2 error of the density on [0, inf) relative to the target's norm, or that of
-    the survival function where the density has no such norm. It is None for durations, which have
-    a `log_likelihood` instead. `nonnegative` says that the density is proven to be so; it is False
-    only under a transformation, for a fit that failed and is NaN.
+    Parameters
+    ----------
+    distribution : PhaseType or MatrixExponential
+        The fit, with `start` of shape (order,) and `generator` of shape (order, order).
+    nonnegative : bool
+        Whether the density is proven non-negative. It is False only under a transformation, for
+        a fit that failed and is NaN.
+    l2_error : float or None
+        The L2 error of the density on [0, inf) relative to the target's norm, or that of the
+        survival function where the density has no such norm. None for durations.
+    log_likelihood : float or None
+        Of the durations, summed over them. None for any other target.
+
+    Examples
+    --------
+    >>> found = sm.fit(sm.Weibull(shape=2, scale=1), 3)
+    >>> found.distribution.phase_count, found.nonnegative, round(float(found.fit_percent), 1)
+    (3, True, 98.7)
     """
 
     distribution: Phased
@@ -62,15 +76,51 @@ def fit(
     censored: Any = None,
     upper: Any = None,
 ) -> Fit:
-    """The best distribution with `order` phases: matrix-exponential ("me") or Coxian ("ph").
+    """Fit a distribution whose survival is ``start @ expm(generator t) @ ones``.
 
-    A holding time, a frozen scipy.stats distribution or a density function is fitted by least
-    squares. A list of durations, or `Samples`, is fitted by likelihood. A stay flagged in
-    `censored` lasted longer than its duration; with `upper`, each ended between its duration and
-    that bound.
+    A distribution or a density f is fitted by least squares, minimising the integral of (f - g)^2
+    over densities g that are proven non-negative. Durations are fitted by likelihood. The same
+    input always gives the same fit. It works under `jit` and `vmap`, and is differentiable in the
+    target.
 
-    The same input always gives the same fit. It works under `jit` and `vmap`, and is
-    differentiable in the target.
+    Parameters
+    ----------
+    target : HoldingTime, scipy.stats distribution, function, or array of shape (stays,)
+        A distribution, a density function of time, or durations, which may be `Samples`.
+    order : int
+        The number of phases, from 1 to 64.
+    kind : {"me", "ph"}
+        Matrix-exponential, or a Coxian phase-type chain, in any letter case. The first follows a
+        peak with far fewer phases, and the second is a true Markov chain.
+    weights : array of shape (stays,), optional
+        How many times each duration counts.
+    censored : array of shape (stays,), optional
+        True where the stay lasted longer than its duration.
+    upper : array of shape (stays,), optional
+        Each stay ended between its duration and this bound.
+
+    Returns
+    -------
+    Fit
+        The distribution, with its `l2_error` or, for durations, its `log_likelihood`.
+
+    Raises
+    ------
+    InputError
+        If the target is not the distribution of a positive time, or an option does not suit it.
+    SolveError
+        If no certified fit of this order is found.
+
+    Examples
+    --------
+    >>> round(float(sm.fit(sm.Weibull(shape=2, scale=1), 4).l2_error), 3)
+    0.006
+
+    With one phase the rate is the number of stays that ended over the total time.
+
+    >>> found = sm.fit([1.0, 2.0, 5.0], 1, censored=[False, False, True])
+    >>> round(float(found.distribution.mean()), 2)
+    4.0
     """
     require_x64()
     if check_order(order) is None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Scalar
+from ..numerics.opaque import without_derivative
 
 Square = Float[Array, "n n"]
 
@@ -133,6 +134,22 @@ class Grid:
             thin[:, full.stop :].reshape(size, -1),
         ]
         return jnp.concatenate(parts, axis=1)
+
+
+@jax.custom_jvp
+def binned(times: Float[Array, "times"]) -> Float[Array, "times"]:
+    """Identity on times that will be shared linearly between two nodes, which gets a first
+    derivative right and loses the second. So a second derivative is refused."""
+    return times
+
+
+@binned.defjvp
+def _binned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    reason = (
+        "fit: it has no second derivative in observed durations or in a fixed stay within a "
+        "mixture, since those are binned; take differences of the gradient"
+    )
+    return without_derivative(primals[0], reason), tangents[0]
 
 
 def grid_for(size: int, depth: int = 0) -> Grid:

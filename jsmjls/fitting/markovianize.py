@@ -28,11 +28,37 @@ _ENDLESS: Any = np.array(np.inf)
 
 
 def markovianize(process: AnyProcess, order: int | None = None) -> AnyProcess:
-    """The process with a certified ME fit in place of each stay that is not already PH or ME.
+    """Replace each stay that is not already PH or ME by a certified ME fit.
 
-    The number of phases is `order`, or else the holding time's own `order`, or else the smallest,
-    up to 8, with a relative L2 error under 2.5 percent. It is 8 where `jit` or `vmap` hides the
-    parameters. The fits are differentiable in the parameters.
+    The result is a finite chain of phases, as the paper's theorems need. The fits are
+    differentiable in the stays' parameters.
+
+    Parameters
+    ----------
+    process : SemiMarkov or Markov
+        Its holding times, or its racing clocks, are fitted one by one.
+    order : int, optional
+        The number of phases of every fit. By default it is the holding time's own `order`, or
+        else the smallest, up to 8, with a relative L2 error under 2.5 percent. It is 8 where
+        `jit` or `vmap` hides the parameters.
+
+    Returns
+    -------
+    SemiMarkov or Markov
+        The same modes and jumps, with PH or ME stays.
+
+    Raises
+    ------
+    InputError
+        If `process` is not a process, or `order` is not a whole number from 1 to 64.
+    SolveError
+        If no certified fit is found.
+
+    Examples
+    --------
+    >>> process = sm.SemiMarkov([[0, 1], [1, 0]], [sm.Weibull(2, 10), sm.Erlang(2, 1)])
+    >>> [stay.phase_count for stay in sm.markovianize(process).holding_times()]
+    [3, 2]
     """
     require_x64()
     if not isinstance(process, Process):

@@ -17,9 +17,33 @@ def reduce(
 ) -> Phased:
     """The closest distribution with `order` phases, or the smallest within `error`.
 
-    Closeness is the H2 norm of the transfer functions, which is the L2 norm of the densities, and
-    `error` is relative to the norm of `distribution`. `kind="ph"` gives a PH distribution. If
-    nothing smaller will do, the result is the distribution itself.
+    Closeness is the H2 norm of the transfer functions, which is the L2 norm of the densities.
+
+    Parameters
+    ----------
+    distribution : PhaseType, MatrixExponential, Erlang or Fit
+        The distribution to reduce.
+    order : int, optional
+        The number of phases to keep. Give this or `error`.
+    error : float, optional
+        The largest error allowed, between 0 and 1, relative to the norm of `distribution`.
+    kind : {"me", "ph"}
+        "ph" makes the result a PH distribution.
+
+    Returns
+    -------
+    MatrixExponential or PhaseType
+        A certified distribution, which is the given one if nothing smaller will do.
+
+    Raises
+    ------
+    InputError
+        If `distribution` is not PH or ME, or no PH distribution of its size is within `error`.
+
+    Examples
+    --------
+    >>> sm.reduce(sm.Erlang(4, 4), error=0.1).phase_count
+    3
     """
     require_x64()
     kind = checked_kind(kind)

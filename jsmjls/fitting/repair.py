@@ -42,13 +42,37 @@ class Bump(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Repair:
-    """Errors and bounds are L2 norms, relative to that of the target's density.
+    """Each step of the paper's repair, as `repair` returns it.
 
-    `witness` is a time at which the unconstrained fit was negative, or None if it needed no repair.
-    `bumps` pulled the target up (Proposition 1). That changes the error of the fit that follows,
-    `pulled_error`, by at most `bump_bound` from its error against the pulled-up target. The filter
-    (pole / zero) (s + zero) / (s + pole) then cleared the tail (Proposition 2), so that `l2_error`
-    is within `lag_bound` of `pulled_error`. `pole` and `zero` are None if no filter was needed.
+    Errors and bounds are L2 norms, relative to that of the target's density.
+
+    Parameters
+    ----------
+    distribution : MatrixExponential
+        The repaired fit.
+    l2_error : float
+        Its error.
+    unconstrained_error : float
+        The error of the first fit, made with no regard to sign.
+    witness : float or None
+        A time at which that fit was negative, or None if it needed no repair.
+    bumps : tuple
+        What pulled the target up (Proposition 1), each with a `centre`, `width` and `height`.
+    pulled_error : float
+        The error of the fit to the pulled-up target, against the true one.
+    bump_bound : float
+        How far that can be from its error against the pulled-up target.
+    pole, zero : float or None
+        Of the filter (pole / zero) (s + zero) / (s + pole), which cleared the tail
+        (Proposition 2). None if no filter was needed.
+    lag_bound : float
+        How far `l2_error` can be from `pulled_error`.
+
+    Examples
+    --------
+    >>> steps = sm.repair(sm.Weibull(4, 1), 5)
+    >>> steps.witness is not None and steps.unconstrained_error < steps.l2_error
+    True
     """
 
     distribution: MatrixExponential
@@ -64,8 +88,36 @@ class Repair:
 
 
 def repair(target: Any, order: int) -> Repair:
-    """Fit `order` phases with no regard to sign, then make the density non-negative as the paper
-    does. The filter adds one phase. `fit` at that order is more accurate."""
+    """Fit with no regard to sign, then make the density non-negative as the paper does.
+
+    Bumps raise the target under each early dip, and a lag filter clears the tail. This is for
+    comparison with the paper: `fit` is more accurate at the same size.
+
+    Parameters
+    ----------
+    target : HoldingTime, scipy.stats distribution or function
+        A distribution with a bounded density, or that density.
+    order : int
+        The number of phases of the first fit, 2 or more. The filter adds one.
+
+    Returns
+    -------
+    Repair
+        The distribution, with the error and the bound of each step.
+
+    Raises
+    ------
+    InputError
+        If the density has no L2 norm, or under a JAX transformation.
+    SolveError
+        If no bump or filter makes the density non-negative.
+
+    Examples
+    --------
+    >>> steps = sm.repair(sm.Weibull(4, 1), 5)
+    >>> steps.distribution.phase_count, round(steps.l2_error, 2)
+    (6, 0.07)
+    """
     require_x64()
     if not is_plain_call():
         raise InputError("repair: it cannot run under a JAX transformation; `fit` can")

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..distributions.base import HoldingTime, Scalar
-from ..distributions.parametric import Gamma, LogNormal, Weibull
+from ..distributions.parametric import Deterministic, Gamma, LogNormal, Weibull
 from ..numerics.arrays import compiled, replaced
-from .grid import Grid
+from .grid import Grid, binned
 from .interior_point import Convex
 
 _FIRST_BLOCKS = 2.0 ** np.arange(-12, -1)
@@ -20,6 +20,7 @@ _SHAPES: dict[type, str] = {Weibull: "shape", Gamma: "shape", LogNormal: "sigma"
 _FIRST_MASS = 0.03
 _HORIZONS = 2  # the least window over which a wide stay is fitted for control
 _SLOWEST_IN_WINDOW = 1e-3
+_FINEST = 2.0**-18  # the share of that window below which a first block does not go
 _STEEPEST_START = 0.55  # a cdf that starts like t^0.5 has a density with no L2 norm
 
 
@@ -67,14 +68,14 @@ class Table(NamedTuple):
 def tabulate(holding: HoldingTime, *, grid: Grid) -> tuple[Table, Scalar]:
     """The table of the whole distribution, and its unit of time, which is the mean."""
     unit, rounded = holding.mean(), _with_rounded_shape(holding)
-    return _table(holding, unit, rounded, rounded.mean(), grid), unit
+    return _table(holding, unit, _first_block(holding, unit), rounded, rounded.mean(), grid), unit
 
 
 @functools.partial(compiled, runs_briefly=True)
 def tabulate_for_control(
     holding: HoldingTime, horizon: Scalar, *, grid: Grid
 ) -> tuple[Table, Scalar]:
-    """As `tabulate`, with two changes that suit a controller.
+    """As `tabulate`, with changes that suit a controller.
 
     Tame poles are worth more than the last 0.3 percent of accuracy: they make the chain less
     stiff, and its derivatives steadier. And a stay that spans more decades than a fit can follow
@@ -86,7 +87,10 @@ def tabulate_for_control(
     window = 2 ** jnp.ceil(jnp.log2(_HORIZONS * jax.lax.stop_gradient(horizon)))
     cut = wide & (window < mean)
     unit = jnp.where(cut, window, mean)
-    table = _table(holding, unit, rounded, jnp.where(cut, window, rounded.mean()), grid)
+    # Detail far below the horizon is lost on the plant, and only makes the chain stiffer.
+    finest = jnp.where(wide & (window < np.inf), _FINEST * window / unit, 0)
+    first = _first_block(holding, unit, finest)
+    table = _table(holding, unit, first, rounded, jnp.where(cut, window, rounded.mean()), grid)
     return table._replace(
         slowest=jnp.where(cut, _SLOWEST_IN_WINDOW, table.slowest),
         square_integrable=table.square_integrable & ~wide,
@@ -95,15 +99,27 @@ def tabulate_for_control(
     ), unit
 
 
-def _table(
-    holding: HoldingTime, unit: Scalar, rounded: HoldingTime, rounded_unit: Scalar, grid: Grid
-) -> Table:
+def _first_block(holding: HoldingTime, unit: Scalar, finest: ArrayLike = 0) -> Scalar:
+    """The longest that holds little of the mass, or else the shortest that is allowed."""
     early = jax.lax.stop_gradient(holding.cdf(unit * _FIRST_BLOCKS))
-    first = jnp.where(early <= _FIRST_MASS, _FIRST_BLOCKS, _FIRST_BLOCKS[0]).max()
+    allowed = (early <= _FIRST_MASS) | (finest >= _FIRST_BLOCKS)
+    return jnp.where(allowed, _FIRST_BLOCKS, _FIRST_BLOCKS[0]).max()
+
+
+def _table(
+    holding: HoldingTime,
+    unit: Scalar,
+    first: Scalar,
+    rounded: HoldingTime,
+    rounded_unit: Scalar,
+    grid: Grid,
+) -> Table:
     times, steps = first * grid.nodes, np.diff(grid.nodes)
     survival = holding.survival(unit * times)
     atoms, masses = holding.atoms()
     if len(atoms):
+        # A lone atom moves with the unit of time, and so never between the nodes.
+        atoms = atoms if isinstance(holding, Deterministic) else binned(atoms)
         survival += _blur(unit * times, atoms, masses)
     guide = survival if rounded is holding else rounded.survival(rounded_unit * times)
     # For an exponential law of rate 1 this ratio of moments is one half.

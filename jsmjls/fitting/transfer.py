@@ -19,7 +19,31 @@ Polynomial = Float[np.ndarray, "coefficients"]
 
 
 def to_transfer_function(distribution: Any) -> tuple[Polynomial, Polynomial]:
-    """The density's Laplace transform: numerator and monic denominator, highest power first."""
+    """The density's Laplace transform, ``start @ inv(s I - generator) @ exits``, as a ratio.
+
+    Parameters
+    ----------
+    distribution : PhaseType, MatrixExponential, Erlang or Fit
+        A distribution of n phases.
+
+    Returns
+    -------
+    numerator : array of shape (n,)
+        Coefficients, highest power first.
+    denominator : array of shape (n + 1,)
+        The same, starting with one.
+
+    Raises
+    ------
+    InputError
+        If the distribution is not PH or ME, or under a JAX transformation.
+
+    Examples
+    --------
+    >>> numerator, denominator = sm.to_transfer_function(sm.Erlang(2, 3))
+    >>> np.allclose(numerator, [0, 9]), np.allclose(denominator, [1, 6, 9])
+    (True, True)
+    """
     if is_traced(phases := phases_of(distribution, "distribution")):
         raise InputError("to_transfer_function: it cannot run under a JAX transformation")
     start, generator = map(np.asarray, phases)
@@ -35,7 +59,31 @@ def to_transfer_function(distribution: Any) -> tuple[Polynomial, Polynomial]:
 def from_transfer_function(numerator: Any, denominator: Any) -> MatrixExponential:
     """The distribution whose density is the impulse response, once that is certified non-negative.
 
-    Coefficients come highest power first. The realisation is an orthogonal, well-conditioned one.
+    Parameters
+    ----------
+    numerator : array of shape (m,)
+        Coefficients, highest power first, with m at most n.
+    denominator : array of shape (n + 1,)
+        The same. The ratio must be one at s = 0.
+
+    Returns
+    -------
+    MatrixExponential
+        With n phases, in an orthogonal, well-conditioned basis.
+
+    Raises
+    ------
+    InputError
+        If the ratio is unstable, not strictly proper or not of unit gain, or if its impulse
+        response is negative at some time, which the message gives.
+
+    Examples
+    --------
+    The density (t - 1)^2 exp(-t) touches zero, so no PH distribution has it.
+
+    >>> touching = sm.from_transfer_function([1, 0, 1], [1, 3, 3, 1])
+    >>> round(float(touching.mean()), 6)
+    3.0
     """
     top, bottom = _polynomial(numerator, "numerator"), _polynomial(denominator, "denominator")
     order = len(bottom) - 1
@@ -59,8 +107,29 @@ def from_transfer_function(numerator: Any, denominator: Any) -> MatrixExponentia
 def normal_form(distribution: Any, *, companion: bool = False) -> MatrixExponential:
     """The same density from a start in the first phase, with exit vector -generator @ ones.
 
-    `companion=True` gives the very matrix of the paper's lemma. It is badly conditioned, so do not
-    compute with it.
+    Parameters
+    ----------
+    distribution : PhaseType, MatrixExponential, Erlang or Fit
+        The distribution to transform.
+    companion : bool
+        If True, give the very matrix of the paper's lemma. It is badly conditioned, so do not
+        compute with it.
+
+    Returns
+    -------
+    MatrixExponential
+        With as many phases, and a `start` of (1, 0, ..., 0).
+
+    Raises
+    ------
+    InputError
+        If the distribution is not PH or ME.
+
+    Examples
+    --------
+    >>> normal = sm.normal_form(sm.PhaseType([[-1, 0], [0, -4]], [0.5, 0.5]))
+    >>> normal.start.tolist(), round(float(normal.mean()), 6)
+    ([1.0, 0.0], 0.625)
     """
     if companion:
         return _lemma_form(*to_transfer_function(distribution))

@@ -13,7 +13,7 @@ from .. import __version__
 from ..distributions.base import Scalar, time_of_survival
 from ..errors import InputError, SolveError
 from ..files import atomic_path
-from ..fitting.markovianize import markovianize
+from ..fitting.markovianize import design_model
 from ..model.curves import Piecewise
 from ..model.problem import Problem
 from ..model.process import Process
@@ -111,7 +111,7 @@ class _Report:
         if not (given := process.holding_times()):
             yield element("p", "Every stay is exponential, or never ends.")
             return
-        model = markovianize(process) if "occupancy" in self.comparison else process
+        model = design_model(self.problem) if "occupancy" in self.comparison else process
         pairs = zip(holding_paths(self.problem), given, model.holding_times(), strict=True)
         panels = []
         for path, target, fitted in list(pairs)[:_MOST_PANELS]:

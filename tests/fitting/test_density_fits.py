@@ -1,11 +1,13 @@
 import math
 
 import fit_reference as reference
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jsmjls as sm
+from jsmjls.fitting.grid import grid_for
 
 
 def lognormal(mu, sigma):
@@ -16,6 +18,7 @@ def touching(t):
     return (t - 1) ** 2 * np.exp(-t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "order", "kind", "most"),
     [
@@ -55,6 +58,7 @@ def test_the_default_call_meets_the_published_figures(target, order, kind, most)
         assert ((gaps == 0) | (gaps > 1e-8)).all()  # or scipy.linalg.expm loses its digits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sigma", "order", "kind", "most"),
     [(2.0, 4, "ph", 0.028), (1.2, 4, "me", 0.011), (2.0, 8, "me", 0.002)],
@@ -63,6 +67,53 @@ def test_the_search_finds_the_steep_rise_before_a_long_tail(sigma, order, kind, 
     assert sm.fit(sm.LogNormal(0, sigma), order, kind=kind).l2_error < most
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "most"), [(0.65, 0.05), (0.8, 0.006)])
+def test_steep_densities_get_poles_over_many_decades(shape, most):
+    found = sm.fit(sm.Weibull(shape, 1), 8)
+    assert found.l2_error < most and sm.certify(*reference.arrays(found.distribution)).nonnegative
+    # The poles are real and apart, so the error is a sum over exponentials.
+    start, generator = reference.arrays(found.distribution)
+    poles, vectors = np.linalg.eig(generator)
+    residues = (start @ vectors) * np.linalg.solve(vectors, -generator.sum(axis=1))
+    times = np.exp(np.arange(-120, 6, 0.02))
+    wanted = stats.weibull_min(shape).pdf(times)
+    gaps = (np.exp(np.outer(times, poles)) @ residues).real - wanted
+    assert found.l2_error == pytest.approx(np.sqrt(times @ gaps**2 / (times @ wanted**2)), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "orders"), [(0.65, range(4, 10)), (2, (7, 8))])
+def test_the_error_never_rises_with_the_order(shape, orders):
+    errors = [float(sm.fit(sm.Weibull(shape, 1), order).l2_error) for order in orders]
+    assert errors == sorted(errors, reverse=True)
+
+
+def test_a_ph_fit_in_capitals_is_exact_where_phases_are_to_spare():
+    found = sm.fit(stats.gamma(2, scale=0.5), 3, kind="PH")
+    assert isinstance(found.distribution, sm.PhaseType) and found.distribution.phase_count == 3
+    assert reference.error(found.distribution, stats.gamma(2, scale=0.5).pdf) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_transformed_fit_matches_plain_ones_and_their_differences():
+    def mean(shape):
+        return sm.fit(sm.Weibull(shape, 1), 3).distribution.mean()
+
+    value, slope = jax.jit(lambda shape: jax.jvp(mean, (shape,), (1.0,)))(0.8)
+    assert value == pytest.approx(float(mean(0.8)), rel=1e-6)
+    assert slope == pytest.approx(float(mean(0.801) - mean(0.799)) / 0.002, rel=1e-3)
+
+
+@pytest.mark.parametrize("depth", [0, 22])
+def test_the_flow_on_the_grid_keeps_its_digits_under_a_fast_pole(depth):
+    grid, rates = grid_for(4, depth), np.array([1e-3, 2.0**depth])
+    flow = jax.jit(grid.flow)(-np.diag(rates), np.ones(2), 0.5)
+    np.testing.assert_allclose(flow, np.exp(-0.5 * np.outer(rates, grid.nodes)), atol=1e-12)
+    assert (np.diff(grid.nodes) > 0).all()
+
+
+@pytest.mark.slow
 def test_a_density_with_no_l2_norm_fits_in_l1():
     found = sm.fit(sm.Weibull(0.5, 1), 8, kind="ph")
     assert reference.error(found.distribution, stats.weibull_min(0.5).pdf, power=1) <= 0.052
@@ -116,6 +167,7 @@ def test_reduction_finds_a_hidden_low_order():
     assert reference.error(smallest, stats.gamma(2, scale=1 / 3).pdf) < 1e-3
 
 
+@pytest.mark.slow
 def test_reduction_keeps_a_ph_distribution_ph_when_asked():
     erlang, pdf = sm.Erlang(8, 8.0), stats.gamma(8, scale=1 / 8).pdf
     signed, plain = sm.reduce(erlang, 4), sm.reduce(erlang, 6, kind="ph")

@@ -1,4 +1,5 @@
 import fit_reference as reference
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +46,16 @@ def test_the_likelihood_is_that_of_the_unbinned_data_in_any_unit():
     assert microseconds.log_likelihood + 300 * np.log(3e13) == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.slow
+def test_a_second_derivative_in_binned_durations_is_refused():
+    def mean(last):
+        return sm.fit([1.0, 2.0, last], 1).distribution.mean()
+
+    with pytest.raises(sm.InputError, match="no second derivative in observed durations"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(mean)), 3.0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "words"),
     [
@@ -61,6 +72,7 @@ def test_hopeless_data_give_a_valid_distribution_and_a_warning(times, words):
     assert found.log_likelihood > stats.expon(scale=np.mean(times)).logpdf(times).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "column", "best_peer"),  # the peers' figures are those of benchmarks/fits.py
     [("faithful.csv", 1, -4.3521), ("bcpaug89_1000.csv", 0, 5.0691)],

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jsmjls as sm
+from jsmjls.fitting.markovianize import design_model
 
 SWAP = [[0, 1], [1, 0]]
 
@@ -56,6 +57,38 @@ def test_laws_with_no_l2_density_get_a_certified_fit_of_the_right_mean(holding):
     assert reference.mean(found) == pytest.approx(float(holding.mean()), rel=0.08)
 
 
+FAR_ENDS = {
+    "gamma": lambda scale: sm.Gamma(0.02, 0.02 / scale, order=4),
+    "weibull": lambda scale: sm.Weibull(0.1, scale, order=4),
+    "lognormal": lambda scale: sm.LogNormal(np.log(scale), 8, order=4),
+}
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("family", FAR_ENDS)
+def test_a_stay_of_many_decades_is_fitted_where_the_plant_feels_it(family, scale):
+    stay = FAR_ENDS[family](scale)
+    process = sm.SemiMarkov(SWAP, [stay, sm.Exponential(1.0)])
+    found = design_model(sm.Problem(process, A=1, B=1, Q=1, R=1, horizon=5, x0=1)).holding[0]
+    start, generator = reference.arrays(found)
+    assert sm.certify(start, generator).nonnegative and np.abs(generator).max() < 1e10
+    times = np.geomspace(0.01, 5, 8)
+    survival = reference.occupancy(found, times).sum(axis=1)
+    np.testing.assert_allclose(survival, stay.survival(times), atol=0.04)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_the_shape_matches_differences_of_the_first():
+    def slope(shape):
+        total = lambda shape: transform(fitted(sm.Weibull(shape, 2.0), 4)).sum()  # noqa: E731
+        return jax.jvp(total, (shape,), (1.0,))[1]
+
+    both = jax.jit(lambda shape: jax.jvp(slope, (shape,), (1.0,)))
+    for shape in (0.8, 2.5):
+        difference = (both(shape + 0.005)[0] - both(shape - 0.005)[0]) / 0.01
+        assert both(shape)[1] == pytest.approx(float(difference), rel=2e-3)
+
+
 @pytest.fixture(scope="module")
 def slopes():
     """The fit's transform and its gradient in (shape, scale), batched and compiled."""
@@ -66,12 +99,13 @@ def slopes():
     return jax.jit(jax.vmap(jax.value_and_grad(total))).trace(np.ones((3, 2)))
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_batch_of_fits_match_central_differences(slopes):
     def plain(parameters):
         return float(transform(fitted(sm.Weibull(*parameters), 4)).sum())
 
     points = np.array([[2.5, 11.25], [1.4, 0.5], [2.0, -1.0]])
-    values, gradients = slopes.lower().compile({"xla_cpu_use_fusion_emitters": False})(points)
+    values, gradients = slopes.lower().compile()(points)
     for point, value, gradient in zip(points[:2], values, gradients, strict=False):
         assert value == pytest.approx(plain(point), rel=1e-7)
         differences = [
@@ -81,6 +115,7 @@ def test_derivatives_of_a_batch_of_fits_match_central_differences(slopes):
     assert np.isnan(values[2])
 
 
+@pytest.mark.slow
 def test_fits_and_their_gradients_lower_for_cuda_with_no_callback(slopes):
     def both(times):
         return sm.fit(times, 3, kind="ph"), sm.fit(sm.Gamma(times[0], 1.0), 3)

@@ -41,11 +41,11 @@ def theorem_two(problem: Chained, tolerance: Scalar, *, effort: Effort) -> Desig
 
 def fitted_process(problem: Problem, options: Options) -> Process:
     """The process with PH or ME stays on which the law is designed."""
-    from ...fitting.markovianize import markovianize
+    from ...fitting.markovianize import design_model
 
     at_hand = iter(options.fits)
     process = problem.process.map_holding(lambda holding: next(at_hand, None) or holding)
-    fitted = markovianize(process, options.order)
+    fitted = design_model(problem.with_process(process), options.order)
     if not options.tune:
         return fitted
     from .tuning import tuned_process

@@ -65,7 +65,10 @@ class Points:
         """
         keys = {p: column for p, column in self.values.items() if counts_phases(problem, p)}
         if "horizon" in self.values:
-            keys["horizon"] = np.where(self.values["horizon"] == np.inf, np.inf, 1.0)
+            # The longest finite horizon stands for them all, so that a shared fit covers each.
+            horizons = self.values["horizon"]
+            longest = horizons[np.isfinite(horizons) & (horizons > 0)].max(initial=0) or 1.0
+            keys["horizon"] = np.where(horizons == np.inf, np.inf, longest)
         everything = np.arange(self.count)
         if not keys:
             yield problem, tuple(self.values), everything
