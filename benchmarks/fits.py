@@ -1,4 +1,4 @@
-"""Fits to durations, beside phasedist and the PHFromTrace inside line-solver.
+"""Fits to steep densities, and to durations beside phasedist and the PHFromTrace inside line-solver.
 
 The peers are for this benchmark only: `pip install phasedist line-solver ipython`. The held-out
 rows need JSMJLS_DATA, the folder of public data.
@@ -65,6 +65,15 @@ def _row(data: str, name: str, fitter: Fitter, train: np.ndarray, held_out: np.n
     return {"data": data, "fitter": name, "held-out": f"{score:.4f}", "seconds": seconds}
 
 
+def _steep_row(shape: float) -> dict:
+    sm.fit(sm.Weibull(0.7, 1), ORDER)  # compiles
+    began = time.perf_counter()
+    error = float(sm.fit(sm.Weibull(shape, 1), ORDER).l2_error)
+    data = f"Weibull density of shape {shape}, L2 error {error:.2g}"
+    seconds = time.perf_counter() - began
+    return {"data": data, "fitter": "jsmjls me", "held-out": "", "seconds": seconds}
+
+
 def run() -> list[dict]:
     """The mean held-out log-likelihood, and the warm time, of each fitter on each data set."""
     jax.config.update("jax_enable_x64", True)
@@ -79,4 +88,4 @@ def run() -> list[dict]:
     for name, fitter in fitters.items():
         if name != "phasedist":  # each of its steps takes a matrix exponential for every duration
             rows.append(_row("100,000 Weibull draws", name, fitter, *draws))
-    return rows
+    return [*rows, _steep_row(0.65), _steep_row(0.8)]

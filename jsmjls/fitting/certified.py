@@ -10,10 +10,10 @@ from ..distributions.phase_type import MatrixExponential, Phased, PhaseType
 from ..errors import InputError, SolveError
 from ..numerics.arrays import is_traced
 from ..progress import progress
-from .forms import Coxian, Form, Signed
+from .forms import Coxian, Growable, Signed
 from .variable_projection import Fitted
 
-KINDS: dict[str, tuple[Form, type[Phased]]] = {
+KINDS: dict[str, tuple[Growable, type[Phased]]] = {
     "me": (Signed, MatrixExponential),
     "ph": (Coxian, PhaseType),
 }
@@ -27,7 +27,9 @@ def checked_kind(kind: Any) -> str:
     return kind.strip().lower()
 
 
-def certified_fit(fitter: Callable[[Form], Fitted], order: int, kind: str) -> tuple[Phased, Fitted]:
+def certified_fit(
+    fitter: Callable[[Growable], Fitted], order: int, kind: str
+) -> tuple[Phased, Fitted]:
     """The distribution, and the search's own record of it.
 
     A compiled bound proves every fit non-negative. Where values are known, the general certificate

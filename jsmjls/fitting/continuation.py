@@ -5,7 +5,7 @@ kept only if its measured error is the lowest so far, so a higher order may leav
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..distributions.base import HoldingTime, Scalar
-from ..numerics.arrays import compiled, is_plain_call, is_traced
+from ..numerics.arrays import compiled, is_plain_call, is_traced, select
 from .accuracy import relative_error
 from .certified import is_sound
-from .forms import Form, Order, Poles
+from .forms import Growable, Order, Poles
 from .table import Table, tabulate
 from .variable_projection import (
     Fitted,
@@ -42,7 +42,7 @@ class _Record(NamedTuple):
     error: Scalar
 
 
-def least_squares_fit(target: HoldingTime, order: int, form: Form) -> Fitted:
+def least_squares_fit(target: HoldingTime, order: int, form: Growable) -> Fitted:
     """The best fit found with up to `order` phases."""
     rungs = sorted({*range(1, min(order, _HIGHEST_RUNG) + 1), order})
     # Low orders borrow the program of size 8, since compiling theirs would take longer.
@@ -92,7 +92,7 @@ def _climb(
 def _plan(table: Table, order: Order, below: Poles, *, space: Space) -> tuple[Array, Array, Array]:
     """The guesses, the number of them to use, and the number of descents in all."""
     fresh = fresh_guesses(table.first, order, space=space)
-    grown = space.form.grown(below, order)
+    grown = cast(Growable, space.form).grown(below, order)
     grown = jnp.where((order > 1) & (order <= _HIGHEST_RUNG), grown, fresh[-len(grown) :])
     # There are many local minima, but at high orders they are all good and each is costly.
     starts = jnp.where(order > 12, 8, jnp.minimum(4 * order, _STARTS))
@@ -105,7 +105,7 @@ def _plan(table: Table, order: Order, below: Poles, *, space: Space) -> tuple[Ar
 def _either(condition: Any, chosen: Any, otherwise: Any) -> Any:
     if not is_traced(condition):
         return chosen if condition else otherwise
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    return select(condition, chosen, otherwise)
 
 
 def _padded(vector: Float[Any, "n"], size: int) -> Float[Any, "size"]:

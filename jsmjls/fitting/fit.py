@@ -20,7 +20,7 @@ from .accuracy import as_target, relative_error
 from .certified import certified_fit, checked_kind
 from .continuation import least_squares_fit
 from .durations import Durations, count
-from .forms import Form
+from .forms import Growable
 from .grid import grid_for
 from .variable_projection import Fitted, Space, best_fit, padded_size
 
@@ -154,6 +154,6 @@ def _fit_durations(data: Durations, order: int, kind: str) -> Fit:
     return Fit(distribution, proven, log_likelihood=data.log_likelihood(distribution.phases()))
 
 
-def _certified(fitter: Callable[[Form], Fitted], order: int, kind: str) -> tuple[Phased, Any]:
+def _certified(fitter: Callable[[Growable], Fitted], order: int, kind: str) -> tuple[Phased, Any]:
     distribution, fitted = certified_fit(fitter, order, kind)
     return distribution, fitted.nonnegative if is_traced(fitted) else bool(fitted.nonnegative)

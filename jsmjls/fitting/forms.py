@@ -48,9 +48,6 @@ class Form(Protocol):
     def guesses(self, count: int, size: int, order: Order, spread: Scalar) -> Array:
         """Parameters to start from, for a target of mean one with features at exp(-spread)."""
 
-    def grown(self, poles: Poles, order: Order) -> Float[Array, "2 size"]:
-        """Parameters to start from, given those of a fit with one phase fewer."""
-
     def signs(self, cascade: Cascade, survivals: Array, grid: Grid, used: Array) -> Array:
         """The columns whose products with the start must be positive."""
 
@@ -58,6 +55,13 @@ class Form(Protocol):
         self, poles: Poles, start: Array, order: Order, grid: Grid, first: Scalar
     ) -> Realised:
         """The distribution as it is handed out."""
+
+
+class Growable(Form, Protocol):
+    """A form in which a fit is also one of every higher order."""
+
+    def grown(self, poles: Poles, order: Order) -> Float[Array, "2 size"]:
+        """Parameters to start from, given those of a fit with one phase fewer."""
 
 
 def _least_damping(constant: Array) -> Array:

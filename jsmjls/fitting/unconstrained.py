@@ -28,10 +28,6 @@ class Unconstrained:
         return spread * (draws[:, :1] - 0.3) / 2 + falling
 
     @staticmethod
-    def grown(poles: Poles, order: Order) -> Float[Array, "2 size"]:
-        raise NotImplementedError("Schwarz's form cannot be padded")
-
-    @staticmethod
     def signs(cascade: Cascade, survivals: Array, grid: Grid, used: Array) -> Array:
         """Only the total mass, which is one."""
         return jnp.ones((len(used), 1))
