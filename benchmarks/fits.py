@@ -1,4 +1,4 @@
-"""Fits to steep densities, and to durations beside phasedist and the PHFromTrace inside line-solver.
+"""Fits to steep densities, and to durations beside phasedist and line-solver's PHFromTrace.
 
 The peers are for this benchmark only: `pip install phasedist line-solver ipython`. The held-out
 rows need JSMJLS_DATA, the folder of public data.
