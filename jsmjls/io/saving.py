@@ -35,7 +35,7 @@ def save(value: Any, path: PathLike) -> None:
     path : str or path
         A problem or a process is TOML, or JSON if the name ends in .json. A controller is stored
         exactly, as a NumPy archive or, if the name ends in .json or .toml, as text. A name that
-        ends in .csv or .mat gets the table of `export_gains`.
+        ends in .csv, .mat or .c gets the table of `export_gains`.
 
     Raises
     ------

@@ -1,35 +1,52 @@
-"""A controller sampled on a grid just fine enough for linear interpolation."""
+"""Writing a controller for other software: as a table of gains, or as C."""
 
 import dataclasses
-import functools
-import itertools
-import math
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...errors import InputError
 from ...files import atomic_path
-from ...limits import MAX_FILE_BYTES, check_limit
 from ...model.controller import Controller
-from ...model.fields import LABELS
-from ...progress import progress
+from ...model.problem import Problem
+from ...studies.evaluate import controller_for, evaluate
 from ..build import build_controller
 from ..tables.text import PathLike
-from .gain_arrays import GainArrays
-from .gain_table import GainTable
+from .gain_table import GainTable, checked_excess
 from .host import gain_arrays
+from .sampling import table_within
+from .small_table import smallest_table
+from .table_c import write_c
 from .table_csv import write_csv
 from .table_matlab import write_matlab
 
-_NEAR = 1e-3  # of a piece: gains may jump at its ends
-_BYTES_PER_NUMBER = 20  # in CSV
+
+@dataclasses.dataclass(frozen=True)
+class Exported:
+    """What `export_gains` wrote, and what it costs on the problem."""
+
+    rows: int
+    times: int
+    ages: int
+    cost: float
+    cost_error: float
+    controller_cost: float
+
+    @property
+    def excess(self) -> float:
+        """The share by which the table costs more than the controller."""
+        same = self.cost == self.controller_cost
+        return 0.0 if same else self.cost / (self.controller_cost or 1e-300) - 1
 
 
-def export_gains(controller: Any, path: PathLike, *, rtol: float = 1e-3) -> None:
-    """Write a controller as a table by mode, time and age, for software that can interpolate.
+def export_gains(
+    controller: Any,
+    path: PathLike,
+    *,
+    rtol: float = 1e-3,
+    problem: Problem | None = None,
+    excess: float | None = None,
+) -> Exported | None:
+    """Write a controller as a table by mode, time and age, or as C that holds such a table.
 
     The table holds the feedforward, the observer, `dt` and the names too, where there are any.
 
@@ -38,15 +55,30 @@ def export_gains(controller: Any, path: PathLike, *, rtol: float = 1e-3) -> None
     controller : Controller or Solution
         The gains to tabulate.
     path : str or path
-        A MATLAB file if the name ends in .mat, and CSV otherwise.
+        A MATLAB file if the name ends in .mat, C with a header beside it if it ends in .c, and
+        CSV otherwise.
     rtol : float, optional
-        Interpolated linearly, the table gives each entry of a gain to within this share of its
-        size at that point, or of its typical size in that mode if that is larger.
+        Without `excess`, the table gives each entry of a gain to within this share of its size at
+        that point, or of its typical size in that mode if that is larger.
+    problem : Problem, optional
+        The problem on which to price the table.
+    excess : float, optional
+        Write the smallest table found that costs at most this share more than the controller on
+        `problem`. It is 1e-6 or more.
+
+    Returns
+    -------
+    Exported or None
+        With a `problem`: the table's `rows`, which are modes x `times` x `ages`; its true `cost`,
+        with `cost_error`; the `controller_cost`; and the `excess` of the one over the other.
 
     Raises
     ------
     InputError
-        If the gains are not finite or are a Python function, or the table would be too large.
+        If the gains are not finite, are a Python function or do not fit the problem, or if the
+        table would be too large.
+    SolveError
+        If the controller cannot be priced.
 
     Examples
     --------
@@ -60,147 +92,30 @@ def export_gains(controller: Any, path: PathLike, *, rtol: float = 1e-3) -> None
         raise InputError(f"controller: expected a Controller, got {type(controller).__name__}")
     if not 1e-6 <= rtol <= 0.1:
         raise InputError(f"rtol: must be between 1e-6 and 0.1, got {rtol}")
+    if problem is None:
+        if excess is not None:
+            raise InputError("excess: needs `problem`, on which the table is priced")
+        _write(table_within(gain_arrays(controller), rtol), path)
+        return None
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
+    controller = controller_for(problem, controller)
     arrays = gain_arrays(controller)
-    # Only at the optimum, the age law, does an error in the gain reach the cost at second order.
-    # Other tables have no ages, so they can afford to be finer.
-    grid = _grid(arrays, rtol / 10 if arrays.age_edges is None else rtol)
-    write_table(tabulate(arrays, *grid), path)
+    if excess is None:
+        table, own = table_within(arrays, rtol), evaluate(problem, controller)
+        found = evaluate(problem, build_controller(table.arrays()))
+    else:
+        table, found, own = smallest_table(problem, controller, arrays, checked_excess(excess))
+    costs = float(found.cost), float(found.cost_error), float(own.cost)
+    result = Exported(table.rows, len(table.times), table.ages.shape[1], *costs)
+    note = f"On its problem the table costs {result.cost:.6g}, and the controller {costs[-1]:.6g}."
+    _write(table, path, note)
+    return result
 
 
-def write_table(table: GainTable, path: PathLike) -> None:
-    """For MATLAB if the name ends in .mat, and as CSV otherwise."""
+def _write(table: GainTable, path: PathLike, note: str = "") -> None:
+    if (suffix := Path(path).suffix.lower()) == ".c":
+        write_c(table, path, note)
+        return
     with atomic_path(path) as scratch:
-        (write_matlab if Path(path).suffix.lower() == ".mat" else write_csv)(table, scratch)
-
-
-def tabulate(arrays: GainArrays, times: np.ndarray, ages: np.ndarray) -> GainTable:
-    """The controller at these `times`, and at each mode's row of `ages`."""
-
-    def on_grid(schedule: GainArrays) -> np.ndarray:
-        values = np.empty((len(ages), len(times), ages.shape[1], *schedule.gains.shape[-2:]))
-        for (i, j), sample in _samplers(schedule, arrays.dt):
-            values[..., i, j] = [sample(mode, times, own) for mode, own in enumerate(ages)]
-        return values
-
-    gains = on_grid(arrays)
-    values = {"K": gains[..., : arrays.states]}
-    if arrays.affine:
-        values["feedforward"] = gains[..., -1]
-    if (observer := arrays.observer) is not None:
-        values["H"] = on_grid(observer.schedule)
-        for name, (table, knots) in observer.model.items():
-            if knots is None:
-                values[name] = np.repeat(table[:, None], len(times), axis=1)
-            else:
-                sampled = on_grid(_as_schedule(arrays, table, knots))[:, :, 0]
-                values[name] = sampled.reshape(*sampled.shape[:2], *table.shape[3:])
-        values["start"] = observer.start
-    labels = {key: label for key in LABELS if (label := getattr(arrays, key)) is not None}
-    return GainTable(arrays.names, times, ages, values, arrays.dt, labels)
-
-
-def _as_schedule(arrays: GainArrays, table: np.ndarray, knots: np.ndarray) -> GainArrays:
-    """A part of the observer's model that varies with time, to be sampled like a gain."""
-    return GainArrays(arrays.names, table.reshape(*table.shape[:4], -1), knots)
-
-
-def _schedules(arrays: GainArrays) -> list[GainArrays]:
-    """Everything in the controller that the grid has to follow."""
-    if (observer := arrays.observer) is None:
-        return [arrays]
-    model = observer.model.values()
-    varying = [_as_schedule(arrays, table, knots) for table, knots in model if knots is not None]
-    return [arrays, observer.schedule, *varying]
-
-
-def _samplers(
-    schedule: GainArrays, dt: float | None
-) -> Iterator[tuple[tuple[int, ...], Callable[..., np.ndarray]]]:
-    """One entry of the gain at a time, so that memory does not grow with the size of the plant."""
-
-    def sample(scalar: Controller, mode: int, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        return np.asarray(scalar.gain(times[:, None], mode, ages[None, :]))[..., 0, 0]
-
-    bare = GainArrays(
-        schedule.names, schedule.gains, schedule.knots, schedule.age_edges, schedule.age_nodes
-    )
-    for entry in np.ndindex(bare.gains.shape[-2:]):
-        alone = dataclasses.replace(bare, gains=bare.gains[..., *entry, None, None], dt=dt)
-        yield entry, functools.partial(sample, build_controller(alone))
-
-
-def _grid(arrays: GainArrays, rtol: float) -> tuple[np.ndarray, np.ndarray]:
-    """Dense times and ages, thinned out. Each of the two gets half of the tolerance."""
-    schedules, dt, parts = _schedules(arrays), arrays.dt, math.ceil(rtol**-0.5)
-    knots, edges = _bounds(schedules)
-    times, few_times = _subdivided(knots, parts, dt), _subdivided(knots, 2, dt)
-    ages, few_ages = (_rows([_subdivided(row, n, dt) for row in edges]) for n in (parts, 2))
-    kept_times, kept_ages = np.zeros(times.shape, bool), np.zeros(ages.shape, bool)
-    entries = sum(math.prod(schedule.gains.shape[-2:]) for schedule in schedules)
-    with progress("Tabulating the gains", entries * len(edges)) as advance:
-        for schedule in schedules:
-            rounding = 1e-9 * abs(schedule.gains).max()
-            for _, sample in _samplers(schedule, dt):
-                for mode in range(len(edges)):
-                    by_time = sample(mode, times, few_ages[mode])
-                    by_age = sample(mode, few_times, ages[mode]).T
-                    typical = max(float(np.median(abs(by_time))), rounding)
-                    _keep_enough(kept_times, times, by_time, typical, rtol / 2)
-                    _keep_enough(kept_ages[mode], ages[mode], by_age, typical, rtol / 2)
-                    advance(1)
-                rows = len(edges) * kept_times.sum() * kept_ages.sum(axis=1).max()
-                size = _BYTES_PER_NUMBER * rows * (entries + 3)
-                check_limit(f"the table's size at rtol {rtol:g}", size, MAX_FILE_BYTES, "bytes")
-    own = [np.unique(row[kept]) for row, kept in zip(ages, kept_ages, strict=True)]
-    return times[kept_times], np.stack([_padded(row, max(map(len, own))) for row in own])
-
-
-def _bounds(schedules: list[GainArrays]) -> tuple[np.ndarray, np.ndarray]:
-    """The times, and each mode's ages, between which every schedule is smooth."""
-    knots = [each.knots for each in schedules if each.knots is not None] or [np.zeros(1)]
-    edges = [each.age_edges for each in schedules if each.age_edges is not None]
-    joined = np.zeros((len(schedules[0].names), 1))
-    if edges:  # The last cell has no end, and needs none: it is constant.
-        joined = np.sort(np.hstack([joined, *edges]))
-        joined = np.hstack([joined, 2 * joined[:, -1:]])
-    return np.unique(np.maximum(np.concatenate(knots), 0)), joined
-
-
-def _subdivided(bounds: np.ndarray, parts: int, dt: float | None) -> np.ndarray:
-    """In discrete time the points are whole steps, with those on both sides of every bound."""
-    fractions = np.array([*np.arange(parts) / parts, _NEAR, 1 - _NEAR])
-    points = np.append(bounds[:-1, None] + np.diff(bounds)[:, None] * fractions, bounds[-1])
-    if dt is None:
-        return np.unique(points)
-    beside = (np.add.outer(bounds, [-dt, dt])).clip(bounds[0], bounds[-1])
-    return dt * np.unique(np.round(np.append(points, beside) / dt))
-
-
-def _rows(rows: list[np.ndarray]) -> np.ndarray:
-    """Rows of one length, made so by repeating their last points."""
-    return np.stack([np.pad(row, (0, max(map(len, rows)) - len(row)), "edge") for row in rows])
-
-
-def _keep_enough(
-    kept: np.ndarray, points: np.ndarray, values: np.ndarray, floor: float, rtol: float
-) -> None:
-    """Mark more points until lines between them miss no row of values: Douglas and Peucker."""
-    kept[[0, -1]] = True
-    spans = list(itertools.pairwise(np.flatnonzero(kept).tolist()))
-    while spans:
-        left, right = spans.pop()
-        if right - left < 2 or points[right] == points[left]:
-            continue
-        inner = values[left + 1 : right]
-        share = (points[left + 1 : right] - points[left]) / (points[right] - points[left])
-        line = values[left] + share[:, None] * (values[right] - values[left])
-        excess = (abs(line - inner) - rtol * np.maximum(abs(inner), floor)).max(axis=1)
-        if excess.max() > 0:
-            worst = left + 1 + int(excess.argmax())
-            kept[worst] = True
-            spans += [(left, worst), (worst, right)]
-
-
-def _padded(ages: np.ndarray, count: int) -> np.ndarray:
-    """More ages past the last one, where the gain is constant, so that the table is rectangular."""
-    return np.append(ages, ages[-1] + (ages[-1] or 1) * np.arange(1, count - len(ages) + 1))
+        (write_matlab if suffix == ".mat" else write_csv)(table, scratch)

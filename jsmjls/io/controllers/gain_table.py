@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...distributions.rules import numbers
 from ...errors import InputError
 from ...model.checks import check_dt, checked_labels, mode_names
 from ...model.fields import FIELDS
 from .gain_arrays import MODEL, GainArrays, ObserverArrays, Table
 
-SUFFIXES = (".csv", ".mat")
+SUFFIXES = (".csv", ".mat", ".c")
 
 GRID = ("modes", "times", "ages")
 
@@ -64,6 +65,11 @@ class GainTable:
                 raise InputError(f"{name}: expected shape {shape} on this grid, got {array.shape}")
 
     @property
+    def rows(self) -> int:
+        """The points of the grid, over all modes."""
+        return len(self.times) * self.ages.size
+
+    @property
     def format(self) -> int:
         """The oldest format that holds the table."""
         return 2 if len(self.values) > 1 or self.dt or self.labels else 1
@@ -101,6 +107,14 @@ class GainTable:
         if len(values) == 1:
             return values[0], None
         return np.stack([values[:-1], values[1:]], axis=1), self.times
+
+
+def checked_excess(excess: Any) -> float:
+    """Below 1e-6 the error of a price would hide the answer."""
+    value = numbers(excess, "excess")
+    if value.ndim or value < 1e-6:
+        raise InputError(f"excess: expected a share of the cost, 1e-6 or more, got {excess}")
+    return float(value)
 
 
 def _once_if_constant(values: np.ndarray) -> np.ndarray:
