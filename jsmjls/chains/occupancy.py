@@ -36,6 +36,11 @@ def long_run_occupancy(chain: Chain) -> Float[Array, "modes cells nodes"]:
     return (by_mode / mean_stays)[:, None, None] * visit
 
 
+def time_per_visit(chain: Chain) -> Float[Array, "modes cells nodes"]:
+    """The expected time that one visit to a mode spends in each of its phases."""
+    return _time_until_jump(chain, chain.entry[:, :, None])[:, :, 0]
+
+
 def started_steady(chain: Chain) -> Chain:
     """The chain with its long-run occupancy at time zero."""
     return replaced(chain, initial=long_run_occupancy(chain))

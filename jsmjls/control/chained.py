@@ -45,6 +45,7 @@ class Chained(eqx.Module):
     tails: tuple[Float[Array, "modes"], ...]  # `Process.tails`, for an infinite horizon
     stationary: bool = eqx.field(static=True)
     clusters: tuple[int, ...] = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
     first_stay: FirstStay | None = None  # on an age grid, if it may be of fixed length
 
     @property
@@ -61,7 +62,7 @@ class Chains(NamedTuple):
 
 def is_exact(problem: Problem, by_age: bool) -> bool:
     """Whether the process's own phases can carry the gains, so that no age grid is needed."""
-    most = 1 if by_age else _MOST_EXACT_PHASES
+    most = 1 if by_age or problem.dt else _MOST_EXACT_PHASES
     return (problem.process.most_phases or np.inf) <= most
 
 
@@ -100,7 +101,7 @@ def on_true_chain(
     return Chains(fine, replaced(fine, chain=coarse[0], ages=coarse[1]))
 
 
-def _chained(problem: Problem, chain: Chain, ages: Ages | None, extended: bool) -> Chained:
+def chained(problem: Problem, chain: Chain, ages: Ages | None, extended: bool) -> Chained:
     return Chained(
         chain,
         ages,
@@ -113,12 +114,13 @@ def _chained(problem: Problem, chain: Chain, ages: Ages | None, extended: bool) 
         problem.process.tails() if problem.stationary else (),
         problem.stationary,
         problem.process.clusters,
+        problem.dt,
     )
 
 
 @functools.partial(compiled, runs_briefly=True)
 def _on_phases(problem: Problem, *, build: Any, extended: bool) -> Chained:
-    return _chained(problem, build(problem.process), None, extended)
+    return chained(problem, build(problem.process), None, extended)
 
 
 @functools.partial(compiled, runs_briefly=True)
@@ -130,7 +132,7 @@ def _on_grids(
     extended: bool,
     fixed: tuple[int, ...],
 ) -> tuple[Chained, tuple[Chain, Ages]]:
-    (chain, ages), fine = take(grids, 0), _chained(problem, *take(grids, 1), extended)
+    (chain, ages), fine = take(grids, 0), chained(problem, *take(grids, 1), extended)
     fine = replaced(fine, first_stay=first_stay_of(problem, fixed) if fixed else None)
     if fine.is_small:  # left padded, the coarse grid shares the fine one's compiled program
         return fine, (chain, ages)

@@ -2,7 +2,7 @@
 
 The pass that is returned runs on the finer grid. A second on the coarser grid shows the error in
 age, and a third with looser steps shows the error in time. An exact chain needs no second, and an
-infinite horizon no third.
+infinite horizon or discrete time no third.
 """
 
 import contextlib
@@ -42,7 +42,7 @@ def measured(
 ) -> Found:
     """Run `stage`, and add its errors. A failure has no finite number."""
     fine, coarse = chains
-    looser = [] if fine.stationary else [_LOOSER * tolerance]
+    looser = [] if fine.stationary or fine.dt else [_LOOSER * tolerance]
     tolerances = looser if coarse is None else [tolerance, *looser]
     other, fixed = fine if coarse is None else coarse, args
     plain = is_plain_call(chains, args, tolerance)

@@ -9,6 +9,7 @@ from ..ode.effort import Effort
 from ..progress import progress
 from . import finite, stationary
 from .chained import Chained, needs_grid, on_true_chain
+from .discrete import solvers as discrete
 from .outcome import Outcome
 from .policies import Given
 from .refinement import Options, settle
@@ -17,6 +18,8 @@ from .refinement import Options, settle
 def price(problem: Problem, controller: Controller, options: Options) -> tuple[Outcome, Effort]:
     """The cost with its errors, and the effort that it took."""
     with progress("Pricing"):
+        if problem.dt is not None:
+            return discrete.price(problem, controller, options)
         return settle(
             cost_of_gains,
             problem,

@@ -114,7 +114,9 @@ def first_effort(problem: Problem, options: Options, eager: bool) -> Effort:
     changes: dict[str, Any] = {"solver": options.solver}
     if problem.states >= _MANY_STATES and eager:
         changes |= {"cells": QUICK.cells // 2}
-    if eager and not is_traced(problem.horizon) and _seems_stiff(problem):
+    if problem.dt is not None:
+        changes |= {"steps": _steps_in_horizon(problem, problem.dt)}
+    elif eager and not is_traced(problem.horizon) and _seems_stiff(problem):
         changes |= {"stiffness": Stiffness.LIKELY}
     if options.cells is not None:
         changes |= {"cells": options.cells}
@@ -122,6 +124,15 @@ def first_effort(problem: Problem, options: Options, eager: bool) -> Effort:
         changes |= {"steps": options.max_steps, "table_bytes": math.inf}
         changes |= {"stiffness": changes.get("stiffness", Stiffness.POSSIBLE)}
     return dataclasses.replace(QUICK if eager else TRACED, **changes)
+
+
+def _steps_in_horizon(problem: Problem, dt: float) -> int:
+    """In discrete time. It is a power of two, so that similar horizons share a program."""
+    if problem.stationary or (is_traced(problem.horizon) and not is_eager(problem.horizon)):
+        return TRACED.steps
+    horizon = problem.horizon
+    count = float(jax.lax.stop_gradient(horizon) if is_traced(horizon) else horizon) / dt
+    return 2 ** math.ceil(math.log2(max(64, round(count)))) if math.isfinite(count) else 1
 
 
 def _seems_stiff(problem: Problem) -> bool:

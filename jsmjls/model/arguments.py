@@ -41,6 +41,8 @@ def read_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
         if time is not None and not is_traced(time):
             check_whole_steps(float(time), dt, name)
     fields, sizes = _read_fields(given, process.names)
+    if fields["overhead"] is not None and dt is None:
+        raise InputError("overhead: is the cost of a step, so it needs dt")
     for name, value in fields.items():
         if isinstance(value, Curve):
             check_varying(name, name, stationary=stationary)

@@ -51,6 +51,7 @@ FIELDS = _table(
     Field("drift", ("states",), omitted=0, format=2),
     Field("x_ref", ("states",), omitted=0, format=2),
     Field("u_ref", ("inputs",), omitted=0, format=2),
+    Field("overhead", (), "non-negative", omitted=0, format=2),
     Field("reset", _SQUARE, omitted=1, varies=False, identity=True, format=2),
     Field("C", ("outputs", "states"), identity=True, format=2),
     Field("V", ("outputs", "outputs"), "definite", format=2),

@@ -83,6 +83,9 @@ class Problem(eqx.Module):
         one step and the cost a plain sum over steps. A stay of length T lasts ``ceil(T / dt)``
         steps. `horizon`, ages and `discount` stay in units of time. A discrete system given as
         `A`, `B` or `C` supplies its own.
+    overhead : float, optional
+        With `dt`, a cost of each step that no control can change, such as that of the noise
+        between samples. It may be by mode, and a function of time.
     state_names : list of str, optional
         One for each state, for tables, plots and exports.
     input_names : list of str, optional
@@ -122,6 +125,7 @@ class Problem(eqx.Module):
     drift: Varying | None
     x_ref: Varying | None
     u_ref: Varying | None
+    overhead: Varying | None
     reset: Float[Array, "modes states states"] | None
     discount: Scalar | None
     C: Varying | None
@@ -158,6 +162,7 @@ class Problem(eqx.Module):
         P0: Any = None,
         detection: Detection | None = None,
         dt: float | None = None,
+        overhead: Any = None,
         state_names: Any = None,
         input_names: Any = None,
         time_unit: str | None = None,

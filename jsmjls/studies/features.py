@@ -47,7 +47,12 @@ FEATURES = {
     "clusters": Feature(
         "clusters of semi-Markov modes", _has_timed_clusters, (), ("simulate", "stability")
     ),
-    "dt": Feature("discrete time", _given("dt"), (), ("simulate", "stability")),
+    "dt": Feature(
+        "discrete time",
+        _given("dt"),
+        ("exponential", "age"),
+        ("solve", "evaluate", "simulate", "stability"),
+    ),
 }
 
 # Pairs of features that no law or verb takes together.

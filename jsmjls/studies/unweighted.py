@@ -18,6 +18,8 @@ def unweighted_marginal_state(problem: Problem) -> str | None:
     if problem.discount is not None and problem.discount > 0:
         return None
     A, B, Q, R = (np.asarray(getattr(problem, name)) for name in "ABQR")
+    if problem.dt is not None:
+        A = A - np.eye(problem.states)
     if problem.N is not None:
         offset = np.linalg.solve(R, np.asarray(problem.N).mT)
         A, Q = A - B @ offset, Q - np.asarray(problem.N) @ offset
@@ -25,7 +27,7 @@ def unweighted_marginal_state(problem: Problem) -> str | None:
         return None
     kept = [mode for mode, left in enumerate(np.asarray(_is_left(problem))) if not left]
     for modes in (list(range(len(A))), *([mode] for mode in kept)):
-        if (direction := _direction(A[modes], Q[modes])) is not None:
+        if (direction := _direction(A[modes], Q[modes], problem.dt is not None)) is not None:
             names = problem.state_names or [f"x[{index}]" for index in range(problem.states)]
             parts = [name for name, share in zip(names, direction, strict=True) if share > 1e-3]
             what = f"state {parts[0]}" if len(parts) == 1 else f"motion of {', '.join(parts)}"
@@ -46,9 +48,12 @@ def _is_left(problem: Problem) -> list[bool]:
 
 
 def _direction(
-    A: Float[np.ndarray, "modes states states"], Q: Float[np.ndarray, "modes states states"]
+    A: Float[np.ndarray, "modes states states"], Q: Float[np.ndarray, "modes states states"], steps: bool
 ) -> Float[np.ndarray, "states"] | None:
-    """The share of each state in a motion that no Q sees and that no A makes grow or decay."""
+    """The share of each state in a motion that no Q sees and that no A makes grow or decay.
+
+    With `steps`, A is the change over one step.
+    """
     poles = np.linalg.eigvals(A)
     fastest = abs(poles).max()
     if (abs(poles.real).min(axis=1) > 1e-5 * abs(A).max()).any():

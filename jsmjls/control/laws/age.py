@@ -5,6 +5,7 @@ from ...model.problem import Problem
 from ...ode.effort import Effort
 from .. import finite, stationary
 from ..chained import Chained, is_exact, on_true_chain
+from ..discrete import solvers as discrete
 from ..outcome import Designed
 from ..policies import Observed
 from ..refinement import Options, settle
@@ -12,6 +13,8 @@ from .design import Design, by_mode
 
 
 def design(problem: Problem, options: Options) -> Design:
+    if problem.dt is not None:
+        return Design(*discrete.age_law(problem, options), is_true=True)
     found, effort = settle(
         optimum,
         problem,

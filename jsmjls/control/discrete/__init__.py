@@ -1,0 +1,1 @@
+"""Discrete time: the recursions that stand in for the differential equations."""
