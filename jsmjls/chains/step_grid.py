@@ -103,7 +103,9 @@ def _measure(stay: Stay, edges: Edges, dt: float, branches: int) -> tuple[Array,
 
     alive = jnp.exp(jnp.cumsum(jnp.column_stack([log_late, log_onward]), axis=1))
     lasted = (early[:, None] + np.arange(1, NODES + 1)[None]) / width[:, None]
-    late = jnp.einsum("ck,ckb,ckp->cbp", -alive[:, :-1] * jnp.expm1(log_onward), shares, _to(lasted))
+    late = jnp.einsum(
+        "ck,ckb,ckp->cbp", -alive[:, :-1] * jnp.expm1(log_onward), shares, _to(lasted)
+    )
     return log_onward, shares, pad_to(endings, *late.shape) + late, alive[:, -1]
 
 

@@ -15,6 +15,7 @@ from .curves import Varying, curves_in
 from .detection import Detection
 from .fields import BY_MODE
 from .process import Process
+from .sampling import sampled_fields
 from .validity import is_valid
 
 
@@ -205,6 +206,41 @@ class Problem(eqx.Module):
         ([3.0, 2.0], [2.0, 2.0])
         """
         return checked_copy(self, {} if changes is None else changes, fields)
+
+    def sampled(self, dt: float) -> "Problem":
+        """The discrete problem under a zero-order hold, with exact integrals of cost and noise.
+
+        The input is held from one sample to the next, and a stay is rounded up to whole steps. The
+        weights become those of a whole step, so the cost compares with the continuous one; an
+        average is per step, and must be divided by `dt`. `V` becomes ``V / dt``. It works under
+        `jit`, `vmap` and `grad`, with `dt` fixed. Set the horizon and the weights first.
+
+        Parameters
+        ----------
+        dt : float
+            The time between samples.
+
+        Returns
+        -------
+        Problem
+            With a cross weight `N`, and an `overhead` for what no held input can avoid.
+
+        Raises
+        ------
+        InputError
+            If `dt` is not positive, the problem is discrete already, or its horizon or initial age
+            is not a whole number of steps.
+
+        Examples
+        --------
+        An integrator with the weights Q = R = 1:
+
+        >>> problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=6, x0=1)
+        >>> held = problem.sampled(3)
+        >>> [round(weight.item(), 9) for weight in (held.Q, held.N, held.R)]
+        [3.0, 4.5, 12.0]
+        """
+        return self.replace(**sampled_fields(self, dt))
 
     @property
     def states(self) -> int:

@@ -72,7 +72,13 @@ def constant_segment(rates: Rates, units: Float[Array, "states"] | None = None) 
     balanced = rates.drift if units is None else rates.drift * units[None] / units[:, None]
     norm = jnp.abs(balanced).sum(axis=1).max()
     doublings = halvings(norm if rates.discount is None else norm + rates.discount / 2)
-    drift, weight, noise, discount = jax.tree.map(lambda rate: rate * 0.5**doublings, rates)
+    short = short_segment(jax.tree.map(lambda rate: rate * 0.5**doublings, rates))
+    return jax.lax.fori_loop(0, doublings.astype(int), lambda _, half: join(half, half), short)
+
+
+def short_segment(rates: Rates) -> Segment:
+    """One unit of time at rates small enough for a Taylor series."""
+    drift, weight, noise, discount = rates
     identity = jnp.eye(len(drift))
 
     def lyapunov(matrix: Matrix, symmetric: Matrix) -> Matrix:
@@ -93,9 +99,7 @@ def constant_segment(rates: Rates, units: Float[Array, "states"] | None = None) 
 
     nothing = no_time(len(drift), noisy=noise is not None)
     short, _ = jax.lax.scan(horner, nothing, jnp.arange(_TERMS, 0.0, -1))
-    if discount is not None:
-        short = short._replace(decay=jnp.exp(-discount))
-    return jax.lax.fori_loop(0, doublings.astype(int), lambda _, half: join(half, half), short)
+    return short if discount is None else short._replace(decay=jnp.exp(-discount))
 
 
 def halvings(norm: Float[Array, ""]) -> Float[Array, ""]:

@@ -40,7 +40,9 @@ def one_period(loop: Loop, t: Scalar, mode: Int[Array, ""]) -> Segment:
     if dt is None:
         return over(loop, rates, jnp.asarray(loop.period))
     held = np.diag(np.arange(loop.size) >= loop.problem.states)
-    return Segment(rates.drift + held, rates.weight, rates.noise, jnp.zeros(()))
+    (overhead,) = now(t, mode, loop.problem.overhead)
+    fixed = jnp.zeros(()) if overhead is None else overhead
+    return Segment(rates.drift + held, rates.weight, rates.noise, fixed)
 
 
 class Clock:

@@ -76,7 +76,8 @@ class Loop(eqx.Module):
     @property
     def is_forced(self) -> bool:
         """Whether noise, a drift or a set-point keeps the cost from dying away."""
-        return self.problem.W is not None or self.estimates or self.affine
+        given = self.problem.W is not None or self.problem.overhead is not None
+        return given or self.estimates or self.affine
 
     @property
     def idealised_by_stability(self) -> bool:

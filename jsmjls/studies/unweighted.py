@@ -48,7 +48,9 @@ def _is_left(problem: Problem) -> list[bool]:
 
 
 def _direction(
-    A: Float[np.ndarray, "modes states states"], Q: Float[np.ndarray, "modes states states"], steps: bool
+    A: Float[np.ndarray, "modes states states"],
+    Q: Float[np.ndarray, "modes states states"],
+    steps: bool,
 ) -> Float[np.ndarray, "states"] | None:
     """The share of each state in a motion that no Q sees and that no A makes grow or decay.
 
@@ -56,6 +58,7 @@ def _direction(
     """
     poles = np.linalg.eigvals(A)
     fastest = abs(poles).max()
+    poles = abs(1 + poles) - 1 if steps else poles
     if (abs(poles.real).min(axis=1) > 1e-5 * abs(A).max()).any():
         return None
     _, (units, _) = scipy.linalg.matrix_balance(abs(A).max(axis=0), permute=False, separate=True)
@@ -73,6 +76,7 @@ def _direction(
     if not unseen.size:
         return None
     poles, shapes = np.linalg.eig(unseen.T @ A @ unseen)
+    poles = abs(1 + poles) - 1 if steps else poles
     if not (abs(poles.real).min(axis=1) <= _MARGINAL * fastest + 1e-14 * rate).all():
         return None
     motion = abs(unseen @ shapes[0][:, abs(poles[0].real).argmin()])

@@ -26,7 +26,9 @@ _ROUNDING = 1e-15  # of one step
 def cost_of(problem: Stepped, policy: Policy | None, effort: Effort) -> Designed:
     """Of given gains or, without any, of the best. Nothing is kept of the steps."""
     step = _stepper(problem, policy, 0)
-    end, _ = march(lambda *at: (step(*at)[0], None), _terminal(problem), problem.count, effort.steps)
+    end, _ = march(
+        lambda *at: (step(*at)[0], None), _terminal(problem), problem.count, effort.steps
+    )
     return _result(problem, end, None, effort)
 
 

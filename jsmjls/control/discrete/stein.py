@@ -90,7 +90,9 @@ def _sweep(stein: Stein, total: Scalar, right: Matrices) -> Matrices:
     def cross(passed: Float[Array, "modes 1 rows columns"], cell: tuple) -> tuple[Array, Array]:
         within, leave, arrive, F, right = cell
         leave, arrive = leave[..., None, None] / total, arrive[..., None, None]
-        source = right / total + (arrive * passed if stein.adjoint else leave * stein.moved(passed, F))
+        source = right / total + (
+            arrive * passed if stein.adjoint else leave * stein.moved(passed, F)
+        )
         values = _doubled(stein, within, F.mean(axis=1, keepdims=True), source)
         onward = leave * stein.moved(values, F) if stein.adjoint else arrive * values
         return onward.sum(axis=1, keepdims=True), values

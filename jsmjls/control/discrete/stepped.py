@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from ...chains import steps
 from ...chains.chain import Chain
-from ...chains.survey import Pace
 from ...chains.occupancy import time_per_visit
 from ...chains.step_grid import step_grids
+from ...chains.survey import Pace
 from ...distributions.base import Scalar
 from ...model.controller import Controller
 from ...model.curves import Curve, Varying, at
@@ -53,7 +53,9 @@ class Stepped(Chained):
         return jnp.ones(()) if self.discount is None else jnp.exp(-self.discount * self.step)
 
     def overhead_at(self, t: Scalar) -> Float[Array, "#modes 1 1"]:
-        return jnp.zeros((1, 1, 1)) if self.overhead is None else at(self.overhead, t)[:, None, None]
+        return (
+            jnp.zeros((1, 1, 1)) if self.overhead is None else at(self.overhead, t)[:, None, None]
+        )
 
     def given(self, gains: Varying, ages: Ages | None) -> Given:
         """These gains at the chain's ages. Its last cell takes those of the greatest ages."""
