@@ -85,7 +85,7 @@ def ages_needed(
     needed = np.where(weights > -_DEPTH, ages[None] + 2.0, 0).max(axis=1)
     needed[needed > MOST_AGES] = np.inf
     needed = np.where(memoryless, np.minimum(needed, np.round(oldest / dt) + 1), needed)
-    return min(needed.max(), np.inf if process.steady else first + np.round(horizon / dt) + 1)
+    return min(needed.max(), np.inf if process.steady else first + np.round(horizon / dt) + 2)
 
 
 @functools.partial(compiled, runs_briefly=True)

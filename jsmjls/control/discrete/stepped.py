@@ -35,7 +35,7 @@ _briefly = functools.partial(compiled, runs_briefly=True)
 class Stepped(Chained):
     """With what only discrete time has."""
 
-    overhead: Varying | None
+    overhead: Varying | None = None
 
     @property
     def step(self) -> float:
