@@ -52,7 +52,8 @@ def log_radius(
         lifted = jnp.einsum(
             "ikjca,ikdb->iabjcd", weights[..., None, None] * flows[:, :, None], flows
         )
-        log, error, least = _dominant(lifted.reshape(modes * n * n, -1))[0], 0, _LEAST_LIFTED
+        log = _dominant(lifted.reshape(modes * n * n, -1))[0]
+        error, least = jnp.zeros(()), _LEAST_LIFTED
     else:
         start, least = jnp.tile(jnp.eye(n).ravel(), modes), _LEAST_APPLIED
         precondition = averaged.preconditioner(potential)

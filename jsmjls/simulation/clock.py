@@ -59,7 +59,7 @@ class Clock:
     def next_sample(self, motion: Motion, offset: int = 0) -> Scalar:
         """When the next sample is due, or the one `offset` places after it."""
         assert motion.samples is not None
-        return self.period * (motion.samples.count + offset)
+        return self.period * (motion.samples.taken + offset)
 
     def is_due(self, motion: Motion) -> Array:
         return self.next_sample(motion) <= motion.time

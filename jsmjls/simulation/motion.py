@@ -21,7 +21,7 @@ Tree = TypeVar("Tree")
 class Samples(NamedTuple):
     """What a controller on a clock remembers."""
 
-    count: Int[Array, ""]  # of the samples taken
+    taken: Int[Array, ""]  # how many samples so far
     reported: Int[Array, ""]  # the mode at the last one
     estimate: Float[Array, "states"] | None  # at the last one
     prediction: Float[Array, "states"] | None  # for the next one

@@ -199,7 +199,7 @@ def _magnus(
     step = join(take(parts, 0), take(parts, 1))
     fine, rough, so_far = (_in_units(each, units) for each in (step, take(parts, 2), so_far))
     error = gap(fine.flow, rough.flow, 1e-3) + gap(fine.cost, rough.cost, abs(so_far.cost).max())
-    if fine.spread is not None and so_far.spread is not None:
+    if fine.spread is not None and rough.spread is not None and so_far.spread is not None:
         error += gap(fine.spread, rough.spread, abs(so_far.spread).max())
     return step, error / _TOLERANCE
 

@@ -64,7 +64,7 @@ def _settling_span(loop: Loop, at_least: Any) -> float:
     means = np.maximum(np.asarray(_mean_stays(problem.process)), problem.dt or 0)
     cycle = means[np.isfinite(means)].sum()
     # A reset can wipe out the state at once, but not before the stay that leads to it has ended.
-    wiped = cycle * _TIME_CONSTANTS if problem.reset is not None and not discount else 0
+    wiped = 0 if problem.reset is None else _TIME_CONSTANTS * cycle / max(1, cycle * discount)
     span = max(_TIME_CONSTANTS / decay, wiped, float(at_least), _FEWEST_STEPS * (problem.dt or 0))
     if not loop.is_averaged():
         return span
