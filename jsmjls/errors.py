@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     NOT_STABILISABLE = 5
     UNSTABLE = 6
     NOT_CONVERGED = 7
+    NOT_DETECTABLE = 8
 
     @property
     def message(self) -> str:
@@ -71,4 +72,8 @@ _MESSAGES = {
         "a finite horizon"
     ),
     Status.NOT_CONVERGED: "the iteration did not converge; loosen rtol, or rescale the state",
+    Status.NOT_DETECTABLE: (
+        "no observer under this law can follow the plant in mean square; let C see the unstable "
+        "states, shorten the stays in which it does not, or use a finite horizon"
+    ),
 }

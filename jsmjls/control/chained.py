@@ -68,7 +68,8 @@ def is_exact(problem: Problem, by_age: bool) -> bool:
 
 def needs_grid(problem: Problem, controller: Controller | None) -> bool:
     """To price this controller or, without one, to design the age law."""
-    if controller is not None and controller.ages is not None:
+    observer = None if controller is None or problem.C is None else controller.observer
+    if any(each is not None and each.ages is not None for each in (controller, observer)):
         return True
     return not is_exact(problem, by_age=controller is None)
 
@@ -85,14 +86,17 @@ def on_true_chain(
     controller: Controller | None,
     effort: Effort,
     extended: bool = False,
+    least_pace: Pace | None = None,
 ) -> Chains:
     """On the exact chain if there is one, and otherwise on age grids that suit the controller or,
-    without one, the age law."""
+    without one, the age law. They also resolve `least_pace`, which is an observer's."""
     extended = extended or problem.affine or (controller is not None and controller.affine)
     if not needs_grid(problem, controller):
         return on_phases(problem, extended=extended)
     gains = None if controller is None else controller.gains
     paces = paces_of(problem.with_process(None), gains)
+    if least_pace is not None:
+        paces = jax.tree.map(jnp.maximum, paces, least_pace)
     cells = effort.coarse_cells, effort.cells
     grids = age_chains(problem.process, paces, problem.horizon, cells)
     fine, coarse = _on_grids(

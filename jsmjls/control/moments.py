@@ -3,6 +3,8 @@
 The covariance of the extended state [x; 1] holds the mode probabilities and the mean as well.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -30,6 +32,7 @@ class Spread(Outcome):
     mean: Float[Array, "times states"]
     covariance: Float[Array, "times states states"]
     effort: Float[Array, "times"]
+    error_covariance: Float[Array, "times states states"] | None = None
 
 
 def spread(
@@ -40,12 +43,18 @@ def spread(
     tolerance: Scalar,
     *,
     effort: Effort,
+    estimated: bool = False,
 ) -> Spread:
-    """Of a problem in the extended state."""
+    """Of a problem in the extended state, which is [x; e; 1] if x is `estimated` with error e."""
     policy = Given.of(gains, ages, problem.ages)
     equation = _Moments(problem.chain, problem.plant, policy, problem.second_moment, 0.0, 1.0)
     path = integrate(equation, problem.horizon, _FINER * tolerance, effort)
-    return _read(path, times, tolerance)
+    return _read(path, times, tolerance, estimated=estimated)
+
+
+def spread_with_error(problem: Chained, *args: Any, effort: Effort) -> Spread:
+    """`spread` as a stage for a loop with an observer."""
+    return spread(problem, *args, effort=effort, estimated=True)
 
 
 @compiled
@@ -63,13 +72,19 @@ class _Moments(Covariance):
 
 
 @compiled
-def _read(path: Path, times: Float[Array, "times"], tolerance: Scalar) -> Spread:
+def _read(
+    path: Path, times: Float[Array, "times"], tolerance: Scalar, *, estimated: bool
+) -> Spread:
     modes, *_, size = path.end.matrices.shape
     records = jax.vmap(path.table)(times)
     whole = records[:, modes + 1 :].reshape(-1, size, size)
-    mean, second, power = whole[:, :-1, -1], whole[:, :-1, :-1], records[:, modes]
-    parts = records[:, :modes], mean, second - mean[:, :, None] * mean[:, None], power
-    peaks = jnp.ones(()), jnp.sqrt(abs(second).max()), abs(second).max(), abs(power).max()
+    states = size // 2 if estimated else size - 1
+    mean, second, power = whole[:, :states, -1], whole[:, :states, :states], records[:, modes]
+    parts = [records[:, :modes], mean, second - mean[:, :, None] * mean[:, None], power]
+    peaks = [jnp.ones(()), jnp.sqrt(abs(second).max()), abs(second).max(), abs(power).max()]
+    if estimated:
+        parts.append(whole[:, states:-1, states:-1])
+        peaks.append(abs(parts[-1]).max() + 1e-12 * peaks[2])
     scaled = [part.ravel() / (peak + 1e-290) for part, peak in zip(parts, peaks, strict=True)]
     error = jnp.asarray(tolerance)
     return Spread(jnp.concatenate(scaled), path.status, path.steps, jnp.ones(()), error, *parts)

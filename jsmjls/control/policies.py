@@ -68,13 +68,16 @@ class Given(Policy):
             return cls(gains)
         return cls(gains, *_located(own_ages, chain_ages.nodes))
 
-    def gains(self, t: Scalar, plant: Plant, costate: Array | None = None) -> Gains:
+    def by_phase(self, t: Scalar | float) -> Gains:
+        """The curve's value in each phase. Without `cells` it is by mode, or by phase already."""
         gains = at(self.curve, t)
         if self.cells is None or self.weights is None:
-            gains = gains[:, None, None]
-        else:
-            nearby = jax.vmap(lambda own, cells: own[cells])(gains, self.cells)
-            gains = (self.weights[..., None, None] * nearby).sum(axis=3)
+            return gains[:, None, None] if gains.ndim == 3 else gains
+        nearby = jax.vmap(lambda own, cells: own[cells])(gains, self.cells)
+        return (self.weights[..., None, None] * nearby).sum(axis=3)
+
+    def gains(self, t: Scalar, plant: Plant, costate: Array | None = None) -> Gains:
+        gains = self.by_phase(t)
         missing = plant.A.shape[-1] - gains.shape[-1]  # no feedforward, or no constant state
         return pad(gains, 0, missing) if missing > 0 else gains[..., : plant.A.shape[-1]]
 

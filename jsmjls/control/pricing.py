@@ -5,12 +5,15 @@ from ..model.controller import Controller
 from ..model.curves import Varying
 from ..model.problem import Problem
 from ..model.schedules import Ages
+from ..numerics.arrays import replaced
 from ..ode.effort import Effort
 from ..progress import progress
 from . import finite, stationary
-from .chained import Chained, needs_grid, on_true_chain
+from .chained import Chained, needs_grid
 from .discrete import solvers as discrete
 from .outcome import Outcome
+from .output_feedback.loop import loop_gains, on_true_loop
+from .output_feedback.sensors import with_state_measured
 from .policies import Given
 from .refinement import Options, settle
 
@@ -23,12 +26,19 @@ def price(problem: Problem, controller: Controller, options: Options) -> tuple[O
         return settle(
             cost_of_gains,
             problem,
-            lambda effort: on_true_chain(problem, controller, effort),
-            controller.gains,
+            lambda effort: on_true_loop(problem, controller, effort),
+            loop_gains(problem, controller),
             controller.ages,
             options=options,
             on_grid=needs_grid(problem, controller),
         )
+
+
+def control_cost(problem: Problem, controller: Controller, options: Options) -> Scalar | None:
+    """For a problem with C, what the same gains would cost if they had the state itself."""
+    if problem.C is None:
+        return None
+    return price(with_state_measured(problem), replaced(controller, observer=None), options)[0].cost
 
 
 def cost_of_gains(

@@ -5,9 +5,13 @@ has none, or the start misleads, it starts from a definite co-state with a shift
 While the shift exceeds the loop's growth rate each iterate stays definite, and a step that does not
 is tried again with a larger one. So no stabilising gain is needed to begin, and if there is none
 the shift can never fall.
+
+Given a steady occupancy mu, the equation is that of the chain run backwards in time, whose
+generator is G[q, p] mu_q / mu_p. For the dual plant that is an observer's equation. It is applied
+as the adjoint operator on mu times the unknown, so the reversed chain is never formed.
 """
 
-import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -17,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..chains.chain import Chain
 from ..distributions.base import Scalar
-from ..lyapunov.operator import Loops, Lyapunov, Matrices
+from ..lyapunov.operator import Loops, Lyapunov, Matrices, Numbers
 from ..lyapunov.resolvent import resolvent
 from ..numerics.arrays import compiled
 from ..numerics.compensated import Precise
@@ -25,7 +29,7 @@ from ..numerics.linalg import diagonal, inverse, is_definite, product, spectral_
 from ..numerics.loops import iterate
 from . import scales
 from .equations import costate_rate
-from .plant import Plant
+from .plant import Gains, Plant
 
 _MOST_ITERATIONS = 400
 _MOST_REJECTIONS = 80
@@ -53,31 +57,70 @@ class Newton(eqx.Module):
 
 
 def stabilising_root(
-    chain: Chain, plant: Plant, discount: Scalar | None, tolerance: Scalar
+    chain: Chain,
+    plant: Plant,
+    discount: Scalar | None,
+    tolerance: Scalar,
+    mu: Numbers | None = None,
 ) -> Newton:
     """None of the arguments may carry a derivative; `with_derivative` adds it."""
     start = _start(chain, plant, discount)
-    return iterate(_step, start, chain, plant, discount, tolerance, description="Newton step")
+    return iterate(_step, start, chain, plant, discount, tolerance, mu, description="Newton step")
 
 
-def residual(chain: Chain, plant: Plant, costate: Matrices) -> Matrices:
+def residual(chain: Chain, plant: Plant, costate: Matrices, mu: Numbers | None = None) -> Matrices:
     costate = symmetric(costate)
-    return costate_rate(chain, plant, plant.greedy(costate), costate, None).matrices
+    gains = plant.greedy(costate)
+    if mu is None:
+        return costate_rate(chain, plant, gains, costate, None).matrices
+    mass = mu[..., None, None]
+    return dual_lyapunov(chain, plant, gains)(mass * costate) / mass + plant.running_cost(gains)
+
+
+def dual_lyapunov(chain: Chain, dual: Plant, gains: Gains) -> Lyapunov:
+    """The covariance's operator for the loop whose transpose is that of `dual` under `gains`."""
+    resets = None if dual.resets is None else dual.resets.mT
+    return Lyapunov(chain, dual.closed_loop(gains).mT, resets, adjoint=True)
 
 
 @jax.custom_jvp
-def with_derivative(chain: Chain, plant: Plant, root: Matrices) -> Matrices:
+def with_derivative(
+    chain: Chain, plant: Plant, root: Matrices, mu: Numbers | None = None
+) -> Matrices:
     """`root`, moving with the equation by the implicit function theorem, to any order."""
     return root
 
 
 @with_derivative.defjvp
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Matrices, Matrices]:
-    chain, plant, _ = primals
-    root = with_derivative(*primals)
-    _, pushed = jax.jvp(functools.partial(residual, costate=root), primals[:2], tangents[:2])
-    lyapunov = plant.lyapunov(chain, plant.greedy(root))
-    return root, resolvent(lyapunov, jnp.zeros(()), tolerance=1e-8)(pushed, differentiable=True)
+    (chain, plant, _, mu), root = primals, with_derivative(*primals)
+    _, pushed = jax.jvp(
+        lambda chain, plant, mu: residual(chain, plant, root, mu),
+        (chain, plant, mu),
+        (*tangents[:2], tangents[3]),
+    )
+    solve = _inverse_jacobian(chain, plant, root, mu, jnp.zeros(()), 1e-8)
+    return root, solve(pushed, True)
+
+
+def _inverse_jacobian(
+    chain: Chain,
+    plant: Plant,
+    costate: Matrices,
+    mu: Numbers | None,
+    shift: Scalar,
+    tolerance: float,
+    units: Array | float = 1.0,
+) -> Callable[[Matrices, bool], Matrices]:
+    """Return a solver for (shift I - J) v = b, where J is the Jacobian of `residual`. Its flag asks
+    for a differentiable solution."""
+    gains = plant.greedy(costate)
+    if mu is None:
+        return resolvent(plant.lyapunov(chain, gains), shift, tolerance=tolerance, scales=units)
+    mass = mu[..., None, None]
+    units = jax.lax.stop_gradient(mass * units)
+    solve = resolvent(dual_lyapunov(chain, plant, gains), shift, tolerance=tolerance, scales=units)
+    return lambda right, differentiable: solve(mass * right, differentiable) / mass
 
 
 @compiled
@@ -108,23 +151,32 @@ def _start(chain: Chain, plant: Plant, discount: Scalar | None) -> Newton:
 
 @compiled
 def _step(
-    now: Newton, chain: Chain, plant: Plant, discount: Scalar | None, tolerance: Scalar
+    now: Newton,
+    chain: Chain,
+    plant: Plant,
+    discount: Scalar | None,
+    tolerance: Scalar,
+    mu: Numbers | None,
 ) -> Newton:
     """One step or, after the last, the proof that the root stabilises."""
     identity = np.eye(plant.A.shape[-1])[None, None]
+    weights = chain.arrive if mu is None else mu / mu.sum(axis=2, keepdims=True)
 
     def arrived(costate: Matrices) -> Float[Array, "modes cells states states"]:
-        return (chain.arrive[..., None, None] * costate).sum(axis=2)
+        return (weights[..., None, None] * costate).sum(axis=2)
 
     old = arrived(now.costate)
     sizes = abs(diagonal(old)) + 1e-30 * now.size
     sizes += 1e-10 * sizes.sum(axis=-1, keepdims=True)
     units = scales.of_entries(sizes)
     proving = now.converged
-    missed = _precise_residual(chain, plant, discount, now.costate)
-    right = jnp.where(proving, (units * identity)[:, :, None], missed)
-    lyapunov = plant.lyapunov(chain.discounted(discount), plant.greedy(now.costate))
-    step = resolvent(lyapunov, now.shift, tolerance=1e-3, scales=units[:, :, None])(right)
+    leaky = chain.discounted(discount)
+    if mu is None:
+        missed = _precise_residual(chain, plant, discount, now.costate)
+    else:
+        missed = residual(leaky, plant, now.costate, mu)
+    solve = _inverse_jacobian(leaky, plant, now.costate, mu, now.shift, 1e-3, units[:, :, None])
+    step = solve(jnp.where(proving, (units * identity)[:, :, None], missed), False)
 
     change = arrived(step) / units
     after = jnp.where(proving, change * now.rate, 1.01 * old / units + change)
@@ -173,15 +225,23 @@ def _precise_residual(
 def _own_solutions(
     A: Loops, authority: Loops, Q: Loops, cayley: Float[Array, "modes 1 1"]
 ) -> tuple[Loops, Bool[Array, ""]]:
-    """Each mode's own stabilising solution, by structure-preserving doubling (Chu, Fan and Lin),
-    and whether every mode has one."""
+    """Each mode's own stabilising solution, and whether every mode has one."""
+    flow, _, H = own_flows(A, authority, Q, cayley, _MOST_DOUBLINGS)
+    return symmetric(H), (abs(flow).max() <= 1e-10) & jnp.isfinite(H).all()
+
+
+def own_flows(
+    A: Loops, authority: Loops, Q: Loops, cayley: Float[Array, "modes 1 1"], doublings: int
+) -> tuple[Loops, Loops, Loops]:
+    """(F, G, H) such that each mode's own Riccati equation takes L to H + F'L (I + G L)^-1 F in the
+    time 2^(doublings + 1) / cayley. This is structure-preserving doubling (Chu, Fan and Lin)."""
     identity, cayley = np.eye(A.shape[-1])[None, None, None], cayley[..., None, None]
     shifted = A - cayley * identity
     undone = inverse(shifted)
     joined = 2 * cayley * inverse(shifted.mT + product(Q, product(undone, authority)))
 
     def going(state: tuple) -> Array:
-        return (abs(state[0]).max() > 1e-10) & (state[-1] < _MOST_DOUBLINGS)
+        return (abs(state[0]).max() > 1e-10) & (state[-1] < doublings)
 
     def double(state: tuple) -> tuple:
         flow, G, H, count = state
@@ -192,5 +252,4 @@ def _own_solutions(
         return product(flow, damped), symmetric(G), symmetric(H), count + 1
 
     G, H = product(undone, product(authority, joined)), product(joined, product(Q, undone))
-    flow, _, H, _ = jax.lax.while_loop(going, double, (identity + joined.mT, G, H, 0))
-    return symmetric(H), (abs(flow).max() <= 1e-10) & jnp.isfinite(H).all()
+    return jax.lax.while_loop(going, double, (identity + joined.mT, G, H, 0))[:3]

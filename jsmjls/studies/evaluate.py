@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..control.pricing import price
+from ..control.pricing import control_cost, price
 from ..errors import InputError, JsmjlsWarning
 from ..model.controller import Controller, as_controller
-from ..model.curves import Piecewise
+from ..model.curves import Piecewise, curves_in
 from ..model.problem import Problem
 from ..numerics.arrays import is_traced
 from .attempts import checked_options, raise_on_failure
@@ -21,6 +21,7 @@ def evaluate(
     problem: Problem,
     controller: Any,
     *,
+    observer: Any = None,
     rtol: float | None = None,
     throw: bool = True,
     solver: Any = None,
@@ -36,6 +37,10 @@ def evaluate(
     controller : Controller, Solution or array_like
         One from `solve`, or gains K for u = K x: a matrix of shape (inputs, states), a stack of
         them by mode, or a function of time. With one more column they are [K k], for u = K x + k.
+    observer : array_like, optional
+        For a problem with `C`, the observer's gains H: a matrix of shape (states, outputs), a stack
+        of them by mode, or a function of time. They run on the problem's own model. By default it
+        is the controller's observer, with the model that it was designed for.
     rtol, throw, solver, max_steps, cells
         As for `solve`.
 
@@ -48,7 +53,8 @@ def evaluate(
     Raises
     ------
     InputError
-        If the gains do not fit the problem's modes, sizes or horizon.
+        If the gains do not fit the problem's modes, sizes or horizon, or there is a `C` and no
+        observer.
     SolveError
         If the computation fails. The message names the remedy.
 
@@ -62,15 +68,27 @@ def evaluate(
     """
     options = checked_options(problem, rtol=rtol, solver=solver, max_steps=max_steps, cells=cells)
     require(problem, "evaluate")
-    found, _ = price(problem, controller_for(problem, controller), options)
+    controller = controller_for(problem, controller, observer)
+    found, _ = price(problem, controller, options)
     if throw:
         raise_on_failure(found.status)
-    return Evaluation(found.cost, jnp.asarray(found.error), found.status)
+    measured = control_cost(problem, controller, options)
+    return Evaluation(found.cost, jnp.asarray(found.error), found.status, measured)
 
 
-def controller_for(problem: Problem, value: Any) -> Controller:
+def controller_for(problem: Problem, value: Any, observer: Any = None) -> Controller:
     """`value` as a controller that fits the problem's modes and horizon."""
-    controller = as_controller(problem, value)
+    if observer is not None and problem.C is None:
+        raise InputError("observer: goes with C, which says what is measured")
+    controller = as_controller(problem, value, observer)
+    if problem.C is not None and controller.observer is None:
+        raise InputError(
+            "controller: the problem has C, so the gains need an observer; give `evaluate` its "
+            "gains as observer=H, give each mode of the file an `observer_gain`, or use a "
+            "controller that `solve` designed with C"
+        )
+    if problem.stationary and problem.C is not None and curves_in(controller.observer):
+        raise InputError("observer: an infinite horizon needs one that does not vary with time")
     if problem.stationary and not controller.stationary:
         raise InputError("controller: an infinite horizon needs gains that do not vary with time")
     gains = controller.gains

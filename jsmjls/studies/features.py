@@ -41,7 +41,7 @@ FEATURES = {
     "reset": Feature("resets of the state", _given("reset")),
     "discount": Feature("discounting", _given("discount")),
     "initial_age": Feature("a stay already under way", _is_under_way),
-    "C": Feature("output feedback", _given("C"), (), ("simulate", "stability")),
+    "C": Feature("output feedback", _given("C"), ("exponential", "occupancy", "age")),
     "P0": Feature("a random start about x0", _given("P0")),
     "detection": Feature("late or wrong detection", _given("detection"), (), ("simulate",)),
     "clusters": Feature(

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control.chained import needs_grid, on_true_chain
-from ..control.moments import span_of, spread
+from ..control.chained import needs_grid
+from ..control.moments import span_of, spread, spread_with_error
 from ..control.outcome import Code
+from ..control.output_feedback.loop import loop_gains, on_true_loop
 from ..control.refinement import settle
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
@@ -43,6 +44,9 @@ class Moments(eqx.Module):
     error : float
         A bound on the error of each quantity, relative to its peak.
     status : Status
+    error_covariance : array, shape (times, states, states), or None
+        For a problem with `C`, E[e e'] of the estimate's error e = x - z. It includes any bias,
+        which an observer has only if its model is not the plant.
 
     Examples
     --------
@@ -58,6 +62,7 @@ class Moments(eqx.Module):
     effort: Float[Array, "times"]
     error: Scalar
     status: Code
+    error_covariance: Float[Array, "times states states"] | None = None
 
     def __repr__(self) -> str:
         return summary(self, "times", "probabilities", "mean", "covariance", "effort", "error")
@@ -68,6 +73,7 @@ def moments(
     controller: Any = None,
     times: Any = None,
     *,
+    observer: Any = None,
     rtol: float | None = None,
     solver: Any = None,
     max_steps: int | None = None,
@@ -83,6 +89,8 @@ def moments(
         As for `evaluate`. The default is that of `solve(problem)`.
     times : array_like, shape (times,), optional
         By default they cover the horizon or, if that is infinite, ten of the longest mean stays.
+    observer : array_like, optional
+        As for `evaluate`.
     rtol : float, optional
         Relative to each quantity's peak: by default 1e-7 on an exact chain and 1e-3 on an age grid.
     solver, max_steps, cells
@@ -107,17 +115,18 @@ def moments(
     """
     options = checked_options(problem, rtol=rtol, solver=solver, max_steps=max_steps, cells=cells)
     require(problem, "moments")
-    controller = controller_for(problem, solve(problem) if controller is None else controller)
+    controller = solve(problem) if controller is None else controller
+    controller = controller_for(problem, controller, observer)
     times = _default_times(problem) if times is None else _checked(times, problem)
     on_grid = needs_grid(problem, controller)
     if on_grid and rtol is None:
         options = dataclasses.replace(options, rtol=_GRID_RTOL)
     over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
     found, _ = settle(
-        spread,
+        spread if problem.C is None else spread_with_error,
         over_span,
-        lambda effort: on_true_chain(over_span, controller, effort, extended=True),
-        controller.gains,
+        lambda effort: on_true_loop(over_span, controller, effort, extended=True),
+        loop_gains(problem, controller),
         controller.ages,
         times,
         options=options,
@@ -125,7 +134,7 @@ def moments(
     )
     raise_on_failure(found.status)
     parts = found.probabilities, found.mean, found.covariance, found.effort
-    return Moments(times, *parts, jnp.asarray(found.error), found.status)
+    return Moments(times, *parts, jnp.asarray(found.error), found.status, found.error_covariance)
 
 
 @compiled

@@ -12,7 +12,8 @@ from ..control.laws import LAWS, choose_law
 from ..control.laws.covariance import at_stationary_point
 from ..control.laws.design import Design
 from ..control.outcome import Outcome, first_failure
-from ..control.pricing import price
+from ..control.output_feedback.design import design_with_observer
+from ..control.pricing import control_cost, price
 from ..control.refinement import Options
 from ..distributions.base import Scalar
 from ..errors import JsmjlsWarning, SolveError, Status
@@ -111,10 +112,12 @@ def solved(problem: Problem, law: str, options: Options) -> Solution:
     assert found.gains is not None
     stats = {**design.stats, **_sizes(design, priced, effort)}
     predicted = found.cost if design.predicts else priced.cost
-    controller = labelled(problem, found.gains, found.ages, law)
-    return Solution(
-        priced.cost, jnp.asarray(priced.error), predicted, controller, priced.status, stats, law
-    )
+    controller = labelled(problem, found.gains, found.ages, law, observer=design.observer)
+    measured = design.control_cost
+    if not design.is_true:
+        measured = control_cost(problem, controller, options)
+    error = jnp.asarray(priced.error)
+    return Solution(priced.cost, error, predicted, controller, priced.status, stats, law, measured)
 
 
 def designed_and_priced(
@@ -125,16 +128,17 @@ def designed_and_priced(
         if not problem.process.hidden and is_exact(problem, by_age=True):
             # With exponential stays in plain view, the four laws are one.
             stats = {"residual": 0.0} if law == "covariance" else {}
-            design = dataclasses.replace(LAWS["age"].design(problem, options), stats=stats)
+            design = dataclasses.replace(_design(problem, "age", options), stats=stats)
         else:
-            design = LAWS[law].design(problem, options)
+            design = _design(problem, law, options)
     found = design.found
     failed = isinstance(found.status, Status) and found.status != Status.SUCCESS
     if design.is_true or failed:
         return design, found, design.effort
 
     gains = found.gains if design.predicts else at_stationary_point(found.gains)
-    priced, effort = price(problem, labelled(problem, gains, found.ages), options)
+    controller = labelled(problem, gains, found.ages, observer=design.observer)
+    priced, effort = price(problem, controller, options)
     if not is_plain_call(problem):
         cost = jnp.where(found.status == Status.SUCCESS, priced.cost, jnp.nan)
         priced = replaced(priced, cost=cost, status=first_failure(found.status, priced.status))
@@ -149,6 +153,12 @@ def lower_bound(problem: Problem, options: Options) -> Scalar:
 def check_stabilising_gain_is_optimal(problem: Problem) -> None:
     if is_plain_call(problem) and (message := unweighted_marginal_state(problem)):
         raise SolveError(message)
+
+
+def _design(problem: Problem, law: str, options: Options) -> Design:
+    if problem.C is None:
+        return LAWS[law].design(problem, options)
+    return design_with_observer(problem, law, options)
 
 
 def _sizes(design: Design, priced: Outcome, effort: Effort) -> dict[str, Any]:

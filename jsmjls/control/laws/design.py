@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 
+from ...distributions.base import Scalar
 from ...model.curves import Piecewise, Varying
+from ...model.observer import Observer
 from ...model.problem import Problem
 from ...numerics.arrays import compiled, replaced
 from ...ode.effort import Effort
@@ -26,6 +28,8 @@ class Design:
     is_true: bool
     predicts: bool = True  # whether the model is another than the process itself
     stats: dict[str, Any] = dataclasses.field(default_factory=dict)
+    observer: Observer | None = None  # for a problem with C
+    control_cost: Scalar | None = None  # the true cost with the state measured, if it is known
 
 
 @dataclasses.dataclass(frozen=True)
