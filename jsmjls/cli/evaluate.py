@@ -10,6 +10,8 @@ def evaluate(
 ) -> None:
     """Give the true cost of a controller, or of the file's own gains.
 
+    With `C`, the controller needs an observer, or each mode an `observer_gain`.
+
     Example: `jsmjls evaluate examples/two_modes.toml`
     """
     problem, gains = open_closed_loop(file, controller, required=True)
@@ -18,4 +20,9 @@ def evaluate(
     from ..studies.evaluate import evaluate
 
     result = evaluate(problem, gains)
-    show(cost_record(result), Table(cost_rows(problem, result)), json=json)
+    record, rows = cost_record(result), cost_rows(problem, result)
+    if problem.C is not None:
+        control, estimation = float(result.control_cost), float(result.estimation_cost)
+        record |= {"control_cost": control, "estimation_cost": estimation}
+        rows += [("with the state measured", control), ("added by estimation", estimation)]
+    show(record, Table(rows), json=json)

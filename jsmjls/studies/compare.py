@@ -14,7 +14,7 @@ from ..model.problem import Problem
 from ..numerics.arrays import is_plain_call
 from ..progress import progress
 from .attempts import checked_options, raise_on_failure
-from .features import require
+from .features import refusal_of, require
 from .results import Solution
 from .solve import check_stabilising_gain_is_optimal, lower_bound, solved
 
@@ -71,7 +71,8 @@ def compare(
     default = choose_law(problem, None)
     require(problem, "solve", default)
     check_stabilising_gain_is_optimal(problem)
-    skipped = {law: reason for law in LAWS if (reason := objection(problem, law))}
+    reasons = {law: objection(problem, law) or refusal_of(problem, law) for law in LAWS}
+    skipped = {law: reason for law, reason in reasons.items() if reason}
     solutions = _solve_all(options, problem, [law for law in LAWS if law not in skipped])
     raise_on_failure(solutions[default].status)
     found: dict[str, Solution] = {}

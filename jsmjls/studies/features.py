@@ -81,6 +81,15 @@ def require(problem: Problem, verb: str, law: str | None = None) -> None:
             raise _refusal(name, f"the {law} law", feature.laws)
 
 
+def refusal_of(problem: Problem, law: str) -> str | None:
+    """Why the law does not take this problem's features, if it does not."""
+    try:
+        require(problem, "solve", law)
+    except InputError as error:
+        return str(error)
+    return None
+
+
 def _refusal(name: str, subject: str, takers: tuple[str, ...]) -> InputError:
     others = f"; these do: {', '.join(takers)}" if takers else ""
     return InputError(f"{name}: {subject} does not take {FEATURES[name].description}{others}")

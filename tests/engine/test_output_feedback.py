@@ -104,7 +104,7 @@ def test_one_mode_is_the_lqg_of_python_control():
 
 
 def test_what_cannot_be_done_is_refused_with_its_cause():
-    with pytest.raises(sm.SolveError, match="no observer .* can follow the plant"):
+    with pytest.raises(sm.SolveError, match=r"no observer .* can follow the plant"):
         sm.solve(one_mode(C=[[0, 0]]))
     with pytest.raises(sm.InputError, match="observer=H"):
         sm.evaluate(one_mode(), K)
@@ -130,7 +130,12 @@ def test_without_sensors_the_whole_cost_is_control():
 def test_the_command_prices_the_gains_in_a_file(tmp_path, capsys):
     fields = PENDULUM | {"x0": [0, 0]}
     lines = [f"{name} = {np.asarray(value).tolist()}" for name, value in fields.items()]
-    lines += ["horizon = inf", "[modes.on]", f"gain = {K.tolist()}", f"observer_gain = {H.tolist()}"]
+    lines += [
+        "horizon = inf",
+        "[modes.on]",
+        f"gain = {K.tolist()}",
+        f"observer_gain = {H.tolist()}",
+    ]
     (tmp_path / "loop.toml").write_text("\n".join(lines))
     assert run(["evaluate", str(tmp_path / "loop.toml"), "--json"]) == 0
     shown, wanted = json.loads(capsys.readouterr().out), sm.evaluate(one_mode(), K, observer=H)
@@ -198,13 +203,18 @@ def test_a_markov_process_gets_the_best_filter_by_mode():
         return np.append(change, mu @ GENERATOR)
 
     start = np.append([p.P0, 1e-13 * p.P0], [1, 1e-13])
-    exact = scipy.integrate.solve_ivp(rate, (0, 2), start, rtol=1e-10, atol=1e-14, dense_output=True)
+    exact = scipy.integrate.solve_ivp(
+        rate, (0, 2), start, rtol=1e-10, atol=1e-14, dense_output=True
+    )
     for t, i in [(0.1, 0), (0.1, 1), (2, 1)]:
         found = solution.controller.observer_gain(t, i)
         np.testing.assert_allclose(found, gain_of(exact.sol(t), i), rtol=1e-5)
     lookup = jax.jit(solution.controller.lookup)
     cost, _ = loop_in_scipy(
-        problem, problem, lambda t, i: np.array(lookup(t, i, 0)), lambda t, i: gain_of(exact.sol(t), i)
+        problem,
+        problem,
+        lambda t, i: np.array(lookup(t, i, 0)),
+        lambda t, i: gain_of(exact.sol(t), i),
     )
     assert abs(solution.cost - cost) <= solution.cost_error <= 1e-7 * cost
 

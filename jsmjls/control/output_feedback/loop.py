@@ -118,7 +118,8 @@ def _joined(
     means = jnp.concatenate([mean, mean - observer.start, jnp.ones(constant)])
     spread = pad(jnp.tile(symmetric(sensors.start), (2, 2)), constant, constant)
     moment = spread + jnp.outer(means, means)
-    return replaced(problem, plant=plant, terminal=terminal, second_moment=moment)
+    # Following a fixed first stay off the grid needs a plant that is the same at every age.
+    return replaced(problem, plant=plant, terminal=terminal, second_moment=moment, first_stay=None)
 
 
 def _joint_resets(real: Array | None, modelled: Array | None, extended: bool) -> Array | None:
