@@ -55,8 +55,9 @@ FEATURES = {
     ),
 }
 
-# Pairs of features that no law or verb takes together.
-APART: tuple[tuple[str, str], ...] = ()
+# Pairs of features that have no exact cost together. `simulate` and `stability` need none.
+APART: tuple[tuple[str, str], ...] = (("C", "detection"), ("C", "clusters"), ("C", "dt"))
+_EXACT_VERBS = ("solve", "evaluate", "moments")
 
 
 def features_of(problem: Problem) -> list[str]:
@@ -67,11 +68,11 @@ def features_of(problem: Problem) -> list[str]:
 def require(problem: Problem, verb: str, law: str | None = None) -> None:
     """Refuse, by name, a feature that this verb or law does not take, or a pair that none does."""
     used = features_of(problem)
-    for first, second in APART:
+    for first, second in APART if verb in _EXACT_VERBS else ():
         if first in used and second in used:
             raise InputError(
                 f"{first} and {second}: {FEATURES[first].description} cannot be combined with "
-                f"{FEATURES[second].description}"
+                f"{FEATURES[second].description} in `{verb}`; `simulate` takes both"
             )
     for name in used:
         feature = FEATURES[name]
