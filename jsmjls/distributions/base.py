@@ -19,9 +19,24 @@ Phases = tuple[Float[Array, "phases"], Float[Array, "phases phases"]]
 
 
 class HoldingTime(eqx.Module):
-    """The distribution of a positive duration, differentiable in its parameters.
+    """The distribution of a positive duration: the base of every family.
 
-    `order` is the number of phases to use wherever the distribution has to be fitted.
+    Functions of time take a number or an array, and return an array of that shape. A holding time
+    is a JAX pytree, so it passes through ``jit`` and ``vmap``, and results can be differentiated in
+    its parameters. Wherever one is expected, a frozen ``scipy.stats`` distribution serves too.
+
+    Parameters
+    ----------
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Examples
+    --------
+    >>> stay = sm.Weibull(shape=2, scale=10)
+    >>> round(float(stay.survival(10)), 3)
+    0.368
+    >>> round(float(jax.grad(lambda scale: sm.Weibull(2, scale).mean())(10.0)), 3)
+    0.886
     """
 
     order: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -57,12 +72,15 @@ class HoldingTime(eqx.Module):
         return jnp.where(t <= 0, 0.0, self._log_survival(jnp.where(t <= 0, 1.0, t)))
 
     def pdf(self, t: ArrayLike) -> Times:
+        """The density of the continuous part."""
         return jnp.exp(self.log_pdf(t))
 
     def survival(self, t: ArrayLike) -> Times:
+        """P[T > t]."""
         return jnp.exp(self.log_survival(t))
 
     def cdf(self, t: ArrayLike) -> Times:
+        """P[T <= t]."""
         return 0.0 - jnp.expm1(self.log_survival(t))
 
     def hazard(self, t: ArrayLike) -> Times:
@@ -72,9 +90,11 @@ class HoldingTime(eqx.Module):
         return jnp.where(over, jnp.inf, jnp.exp(self.log_pdf(t) - jnp.where(over, 0, log_survival)))
 
     def mean(self) -> Scalar:
+        """E[T]."""
         return self.moment(1)
 
     def variance(self) -> Scalar:
+        """E[T^2] - E[T]^2."""
         return self.moment(2) - self.mean() ** 2
 
     def quantile(self, p: ArrayLike) -> Times:

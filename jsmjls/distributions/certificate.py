@@ -20,8 +20,21 @@ _SEARCH_CELLS = 2**11
 
 
 class Certificate(NamedTuple):
-    """`witness` is a time where the density is negative. It is None if there is no such time, or
-    if the question could not be settled, in which case `nonnegative` is False too."""
+    """What `certify` found.
+
+    Attributes
+    ----------
+    nonnegative : bool
+        Whether the density was proved to be non-negative at all times.
+    witness : float or None
+        A time at which it is negative. None if there is no such time, or if the question could
+        not be settled, in which case `nonnegative` is False too.
+
+    Examples
+    --------
+    >>> sm.certify([1, 0], [[-2, 2], [0, -2]])
+    Certificate(nonnegative=True, witness=None)
+    """
 
     nonnegative: bool
     witness: float | None
@@ -37,9 +50,27 @@ class _Level(NamedTuple):
 
 
 def certify(start: Any, generator: Any) -> Certificate:
-    """Decide the sign of `start @ expm(generator t) @ -generator @ ones` for a stable generator.
+    """Prove that a matrix-exponential density is non-negative, or find where it is not.
 
-    Values within the rounding error of the entries count as zero, so a density may touch zero.
+    The density is ``start @ expm(generator t) @ -generator @ ones``. It is bounded between sample
+    points too, so no narrow dip is missed. Values within the rounding error of the entries count as
+    zero, so a density may touch zero. It runs on the host, and cannot be traced.
+
+    Parameters
+    ----------
+    start : array, shape (phases,)
+        The starting weights, which may be negative.
+    generator : array, shape (phases, phases)
+        Every eigenvalue needs a negative real part.
+
+    Returns
+    -------
+    Certificate
+
+    Examples
+    --------
+    >>> sm.certify([-1, 2], [[-1, 0], [0, -2]]).nonnegative  # the slower term is negative
+    False
     """
     start, generator = np.asarray(start, float), np.asarray(generator, float)
     between = generator - np.diag(np.diag(generator))

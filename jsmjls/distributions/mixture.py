@@ -24,7 +24,31 @@ from .rules import check_order, probabilities
 
 
 class Mixture(HoldingTime):
-    """Draws from `components[i]` with probability `weights[i]`."""
+    """A random choice among holding times, such as a quick reset or a long repair.
+
+    The choice is made on entering the mode, and the controller does not see it. If every
+    component is phase-type, so is the mixture.
+
+    Parameters
+    ----------
+    weights : array, shape (components,)
+        The probability of each component. Rounded ones are renormalised, with a warning.
+    components : sequence of HoldingTime
+        Frozen ``scipy.stats`` distributions serve too.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If the weights are not probabilities, one for each component.
+
+    Examples
+    --------
+    >>> stop = sm.Mixture([0.9, 0.1], [sm.Exponential(10), sm.Deterministic(5)])
+    >>> round(float(stop.mean()), 3)
+    0.59
+    """
 
     weights: Float[Array, "components"]
     components: tuple[HoldingTime, ...]

@@ -39,7 +39,28 @@ class Parametric(HoldingTime):
 
 
 class Exponential(Parametric):
-    """The memoryless holding time, of mean 1 / rate."""
+    """The memoryless holding time, with survival ``exp(-rate t)``.
+
+    Its hazard is constant, so the age of a stay says nothing about what is left of it. If every
+    stay is exponential, the process is a Markov chain.
+
+    Parameters
+    ----------
+    rate : float
+        The reciprocal of the mean.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If `rate` is not a positive, finite number.
+
+    Examples
+    --------
+    >>> float(sm.Exponential(rate=4).mean())
+    0.25
+    """
 
     family = "exponential"
     rate: Scalar
@@ -103,7 +124,31 @@ class _GammaLike(Parametric):
 
 
 class Erlang(_GammaLike):
-    """The sum of `shape` exponential times of one rate. Its phases are used exactly."""
+    """The sum of `shape` exponential times of one rate.
+
+    Its mean is ``shape / rate``, and more stages make it more regular. The stages are used as
+    phases, so it never needs a fit.
+
+    Parameters
+    ----------
+    shape : int
+        The number of stages. It is a count and has no derivative; `Gamma` takes a real shape.
+    rate : float
+        The rate of each stage.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If `shape` is traced or is not a positive whole number, or `rate` is not positive.
+
+    Examples
+    --------
+    >>> repair = sm.Erlang(shape=4, rate=2)
+    >>> float(repair.mean()), repair.phase_count
+    (2.0, 4)
+    """
 
     family = "erlang"
     shape: int = eqx.field(static=True)
@@ -129,7 +174,31 @@ class Erlang(_GammaLike):
 
 
 class Gamma(_GammaLike):
-    """Density proportional to t^(shape - 1) exp(-rate t)."""
+    """A holding time with density proportional to ``t^(shape - 1) exp(-rate t)``.
+
+    Its mean is ``shape / rate``, and its hazard tends to `rate`.
+
+    Parameters
+    ----------
+    shape : float
+        Above 1 the hazard rises. Far below 1 most stays are almost instant, as in a log of
+        chattering alarms.
+    rate : float
+        The reciprocal of SciPy's ``scale``.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not a positive, finite number.
+
+    Examples
+    --------
+    >>> chatter = sm.Gamma(shape=0.1, rate=0.1)
+    >>> round(float(chatter.mean()), 3), round(float(chatter.quantile(0.5)), 3)
+    (1.0, 0.006)
+    """
 
     family = "gamma"
     shape: Scalar
@@ -143,7 +212,29 @@ class Gamma(_GammaLike):
 
 
 class Weibull(Parametric):
-    """Survival exp(-(t / scale)^shape)."""
+    """The usual model of a lifetime, with survival ``exp(-(t / scale)^shape)``.
+
+    Parameters
+    ----------
+    shape : float
+        Above 1 the hazard rises, as with wear. Below 1 it falls, and the tail is heavier than
+        any exponential's.
+    scale : float
+        The time by which 63 percent of stays have ended.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not a positive, finite number.
+
+    Examples
+    --------
+    >>> wear = sm.Weibull(shape=2, scale=10)
+    >>> np.round(wear.hazard([5, 10]), 3).tolist()
+    [0.1, 0.2]
+    """
 
     family = "weibull"
     shape: Scalar
@@ -173,7 +264,31 @@ class Weibull(Parametric):
 
 
 class LogNormal(Parametric):
-    """log T is normal, with mean `mu` and standard deviation `sigma`."""
+    """A holding time whose logarithm is normal: a common model of repairs.
+
+    Its tail is heavier than any exponential's. So with no end to the horizon, a mode with such a
+    stay must be stable in closed loop, however short its mean.
+
+    Parameters
+    ----------
+    mu : float
+        The mean of ``log T``, so the median is ``exp(mu)``.
+    sigma : float
+        The standard deviation of ``log T``. The mean is ``exp(mu + sigma^2 / 2)``.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If `mu` is not finite, or `sigma` is not positive.
+
+    Examples
+    --------
+    >>> repair = sm.LogNormal(mu=np.log(2), sigma=0.5)
+    >>> round(float(repair.quantile(0.5)), 3), round(float(repair.mean()), 3)
+    (2.0, 2.266)
+    """
 
     family = "lognormal"
     mu: Scalar
@@ -205,7 +320,27 @@ class LogNormal(Parametric):
 
 
 class TruncatedNormal(Parametric):
-    """A normal time of mean `mu` and standard deviation `sigma`, given that it is positive."""
+    """A normal time, given that it is positive: a planned duration with some scatter.
+
+    Parameters
+    ----------
+    mu : float
+        The mean before truncation. It may be negative.
+    sigma : float
+        The standard deviation before truncation.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If `mu` is not finite, or `sigma` is not positive.
+
+    Examples
+    --------
+    >>> round(float(sm.TruncatedNormal(mu=1, sigma=1).mean()), 3)
+    1.288
+    """
 
     family = "truncated-normal"
     mu: Scalar
@@ -238,7 +373,27 @@ class TruncatedNormal(Parametric):
 
 
 class Uniform(Parametric):
-    """Equally likely anywhere between `low` and `high`."""
+    """A stay that is equally likely to end anywhere between `low` and `high`.
+
+    Parameters
+    ----------
+    low : float
+        The shortest stay, zero or more.
+    high : float
+        The longest stay.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        Unless ``0 <= low < high < inf``. For equal ends use `Deterministic`.
+
+    Examples
+    --------
+    >>> np.round(sm.Uniform(low=1, high=3).survival([0.5, 2.5, 4]), 3).tolist()
+    [1.0, 0.25, 0.0]
+    """
 
     family = "uniform"
     low: Scalar
@@ -279,7 +434,28 @@ class Uniform(Parametric):
 
 
 class Deterministic(Parametric):
-    """A stay of exactly `value`. It has an atom and no density."""
+    """A stay of fixed length, as in a timetable.
+
+    It has an atom and no density, so `pdf` is zero everywhere. The age law knows just when the
+    jump is due, and prepares for it.
+
+    Parameters
+    ----------
+    value : float
+        The length of every stay.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If `value` is not a positive, finite number.
+
+    Examples
+    --------
+    >>> sm.Deterministic(8).cdf([7.9, 8]).tolist()
+    [0.0, 1.0]
+    """
 
     family = "deterministic"
     value: Scalar

@@ -88,12 +88,61 @@ class Phased(HoldingTime):
 
 
 class PhaseType(Phased):
-    """The time until a Markov chain, started from `start`, leaves the phases of `generator`."""
+    """The time until a Markov chain leaves a set of phases (PH).
+
+    Its survival is ``start @ expm(generator t) @ ones``. The phases are used exactly, with no fit.
+
+    Parameters
+    ----------
+    generator : array, shape (phases, phases)
+        The rates between phases. What a row lacks of summing to zero is its rate of exit.
+    start : array, shape (phases,), optional
+        The probability of starting in each phase. By default the first is certain.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If a rate is negative, a row sums to more than zero, or the stay may never end.
+
+    Examples
+    --------
+    >>> diagnose_then_repair = sm.PhaseType([[-2, 2], [0, -1]])
+    >>> round(float(diagnose_then_repair.mean()), 3)
+    1.5
+    """
 
     signed = False
 
 
 class MatrixExponential(Phased):
-    """A PH distribution freed of its sign rules. The density is certified to be non-negative."""
+    """A phase-type distribution freed of its sign rules (ME).
+
+    Its survival is ``start @ expm(generator t) @ ones``, but rates and starting weights may be
+    negative, so fewer phases give a sharper shape. The density is certified to be non-negative.
+
+    Parameters
+    ----------
+    generator : array, shape (phases, phases)
+        Every eigenvalue needs a negative real part.
+    start : array, shape (phases,), optional
+        Weights that sum to one. By default all is on the first phase.
+    order : int, optional
+        The number of phases to use wherever the distribution has to be fitted.
+
+    Raises
+    ------
+    InputError
+        If the density is negative somewhere, or cannot be shown not to be.
+
+    Examples
+    --------
+    This density is ``(t - 1)^2 exp(-t)``. It touches zero at 1, which no PH density can do.
+
+    >>> stay = sm.MatrixExponential([[-1, 0, 0], [1, -1, 0], [0, 1, -1]], [1, -2, 2])
+    >>> np.round(stay.pdf([0, 1, 2]), 3).tolist()
+    [1.0, 0.0, 0.135]
+    """
 
     signed = True

@@ -57,6 +57,7 @@ def test_against_scipy(name):
     assert stats.kstest(np.asarray(sample), frozen.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_scipy_distributions_need_not_be_frozen():
     histogram = stats.rv_histogram(([1, 3], [0, 1, 2]))
     for given in histogram, stats.truncate(stats.Normal(mu=1), lb=0):
@@ -86,6 +87,7 @@ def test_tails_stay_accurate_past_underflow():
         assert far(stay) == pytest.approx(wanted, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_parameters():
     def both(shape):
         stay = sm.Gamma(shape, 2.0)
@@ -126,3 +128,39 @@ def test_a_race_against_quadrature():
 def test_refusals(make, message):
     with pytest.raises(sm.InputError, match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [0.05, 1.7, 400.0])
+def test_second_derivatives_in_the_parameters(shape):
+    def reference(point):
+        frozen = stats.gamma(point[0], scale=1 / point[1])
+        return np.array([frozen.logsf(0.6 * shape), np.log(frozen.ppf(0.3))])
+
+    point = np.array([shape, 2.0])
+    steps = np.diag(3e-4 * point)
+    wanted = [
+        [
+            sum(i * j * reference(point + i * one + j * other) for i in (-1, 1) for j in (-1, 1))
+            for one in steps
+        ]
+        for other in steps
+    ]
+    found = gamma_hessians(point, 0.6 * shape) * np.outer(point, point)
+    np.testing.assert_allclose(found, np.transpose(wanted) / 6e-4**2, rtol=1e-4, atol=1e-6)
+
+
+@compiled
+def gamma_hessians(point, t):
+    def both(point):
+        stay = sm.Gamma(*point)
+        return jnp.stack([stay.log_survival(t), jnp.log(stay.quantile(0.3))])
+
+    return jax.hessian(both)(point)
+
+
+def test_a_quantile_on_an_atom_moves_with_it():
+    def median(value):
+        return sm.Mixture([0.6, 0.4], [sm.Deterministic(value), sm.Exponential(1)]).quantile(0.5)
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(median))(0.7), (0.7, 1))
