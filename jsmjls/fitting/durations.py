@@ -1,6 +1,5 @@
 """Observed durations, and their likelihood on the grid."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..distributions.base import Phases, Scalar
 from ..distributions.rules import numbers
-from ..errors import InputError, JsmjlsWarning
+from ..errors import InputError, warn
 from ..numerics.arrays import as_array, compiled, is_traced
 from ..numerics.linalg import scaled_exponentials
 from .grid import FULL_OCTAVES, OCTAVES, Grid, binned
@@ -43,10 +42,14 @@ class Durations(NamedTuple):
             return cls(as_array(low), as_array(high), jnp.where(valid, weights, jnp.nan))
         if (high < low).any():
             raise InputError(f"upper: entry {np.argmax(high < low)} is below its duration")
-        if (high == 0).any():
-            raise InputError(
-                f"durations: must be positive, but entry {np.argmin(high)} is zero; if they are "
-                "rounded, give each one's lower bound here and its upper bound in `upper`"
+        if (instant := high == 0).any():
+            times = np.append(low, high)
+            if (shortest := times[times > 0].min(initial=np.inf)) == np.inf:
+                raise InputError("durations: every one is zero; give upper bounds in `upper`")
+            high = np.where(instant, shortest / 2, high)
+            warn(
+                f"durations: {instant.sum()} of zero count as below {shortest / 2:g}, half the "
+                "shortest other; give a better bound in `upper`"
             )
         if not weights[high < np.inf].any():
             raise InputError("durations: no stay with a positive weight was seen to end")
@@ -67,7 +70,7 @@ class Durations(NamedTuple):
             )
         else:
             return
-        warnings.warn(message, JsmjlsWarning, stacklevel=4)
+        warn(message)
 
     def log_likelihood(self, phases: Phases) -> Scalar:
         """On the durations themselves, with no binning."""

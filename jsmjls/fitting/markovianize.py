@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..model.problem import Problem
 from ..model.process import Process
 from ..numerics.arrays import compiled, is_traced, map_alike, require_x64, take
+from ..numerics.internals import outside_transformations
 from .certified import certified_fit, trimmed
 from .forms import Signed
 from .grid import grid_for
@@ -100,7 +101,7 @@ def _fitted(process: AnyProcess, order: int | None, horizon: Scalar) -> AnyProce
 
 
 def _needs_horizon(holding: HoldingTime) -> bool:
-    with jax.core.eval_context():
+    with outside_transformations():
         return bool(is_wide(holding))
 
 
@@ -139,7 +140,7 @@ def _fit_now(holding: HoldingTime, horizon: Scalar, order: int | None) -> Phased
     def adequate(order: int) -> bool:
         return float(at(order)[1].loss) < _ADEQUATE**2
 
-    with jax.core.eval_context():
+    with outside_transformations():
         if order is None:
             # Each group of four orders is one program, and its highest tells whether any will do.
             top = next(filter(adequate, (4, _MOST_PHASES)), None)

@@ -26,6 +26,12 @@ def test_durations_may_be_a_table_of_one_column():
     assert reference.mean(sm.fit(table, 1).distribution) == pytest.approx(3, rel=1e-3)
 
 
+def test_a_duration_of_zero_is_one_too_short_to_show():
+    with pytest.warns(sm.JsmjlsWarning, match="1 of zero count as below 0.5"):
+        found = sm.fit([0, 1, 2], 1)
+    assert found.log_likelihood == sm.fit([0, 1, 2], 1, upper=[0.5, 1, 2]).log_likelihood
+
+
 def test_intervals_give_back_the_law_behind_them():
     times = stats.gamma(3, scale=0.5).rvs(20000, random_state=0)
     low, upper = np.floor(np.minimum(times, 4)), np.where(times < 4, np.floor(times) + 1, np.inf)
@@ -94,7 +100,7 @@ def test_held_out_likelihood_beats_the_peers(data_folder, name, column, best_pee
         (np.ma.masked_greater([1, 2, 3], 2), {}, "durations: has masked entries"),
         (np.array([1, 2], "timedelta64[h]"), {}, "durations: holds time spans; divide"),
         ([1, -2], {}, "durations: cannot be negative"),
-        ([1, 0], {}, "entry 1 is zero"),
+        ([0, 0], {}, "every one is zero"),
         ([1, 2], {"weights": [1]}, r"weights: expected shape \(2,\)"),
         ([1, 2], {"censored": [True, True]}, "no stay with a positive weight was seen to end"),
         ([1, 2], {"upper": [3, 1]}, "upper: entry 1 is below"),
