@@ -1,5 +1,6 @@
 """The same laws in SciPy: `solve_ivp` on a vectorised NumPy right-hand side."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,8 @@ from scipy.integrate import solve_ivp
 from threadpoolctl import ThreadpoolController
 
 import jsmjls as sm
+from jsmjls.control.chained import on_true_chain
+from jsmjls.ode.effort import QUICK
 
 from .common import in_turns
 
@@ -44,25 +47,56 @@ def occupancy_cost(problem: sm.Problem, rtol: float, method: str = "RK45") -> fl
     return float(np.sum(np.tensordot(start, L, 1) * np.asarray(problem.second_moment())))
 
 
-def scalar_age_cost(
-    problem: sm.Problem, generator: np.ndarray, start: np.ndarray, rtol: float, method: str
-) -> float:
-    """The age law of a scalar plant on a given grid. Implicit methods get the sparse Jacobian."""
-    A, B, Q, R = (
-        np.repeat(np.ravel(getattr(problem, name)), len(start) // len(problem.S)) for name in "ABQR"
-    )
-    sparse, authority = scipy.sparse.csc_matrix(generator), B**2 / R
+@dataclasses.dataclass(frozen=True)
+class AgeRiccati:
+    """The age law's Riccati equation on a given grid, with a plant for each phase."""
 
-    def rate(_: float, L: np.ndarray) -> np.ndarray:
-        return (2 * A - authority * L) * L + Q + sparse @ L
+    problem: sm.Problem
+    generator: scipy.sparse.csr_array
+    start: np.ndarray
 
-    def jacobian(_: float, L: np.ndarray) -> Any:
-        return sparse + scipy.sparse.diags(2 * (A - authority * L))
+    @classmethod
+    def on_grid(cls, problem: sm.Problem, cells: int) -> "AgeRiccati":
+        chain = on_true_chain(problem, None, dataclasses.replace(QUICK, cells=cells)).fine.chain
+        start = np.ravel(chain.initial)
+        generator = chain.apply(np.eye(len(start)).reshape(*chain.shape, -1))
+        return cls(problem, scipy.sparse.csr_array(np.reshape(generator, (len(start), -1))), start)
 
-    horizon = float(problem.horizon)
-    options = {"rtol": rtol, "atol": 1e-2 * rtol} | ({} if method == "RK45" else {"jac": jacobian})
-    L = solve_ivp(rate, (0, horizon), 0 * start, method, [horizon], **options).y[:, 0]
-    return float(start @ L * problem.x0[0] ** 2)
+    def cost(self, rtol: float, method: str) -> float:
+        """Implicit methods get the sparse Jacobian."""
+        A, B, Q, R, S = (np.asarray(getattr(self.problem, name))[:, None] for name in "ABQRS")
+        phases, states = len(self.start), A.shape[-1]
+        shape, identity = (len(A), phases // len(A), states, states), np.eye(states)
+        root = B @ np.linalg.cholesky(np.linalg.inv(R))
+
+        def rate(_: float, flat: np.ndarray) -> np.ndarray:
+            L = flat.reshape(shape)
+            tall = L.reshape(len(A), -1, states)
+            half, steered = (
+                (tall @ A[:, 0]).reshape(shape),
+                (tall @ root[:, 0]).reshape(*shape[:3], -1),
+            )
+            jumps = (self.generator @ L.reshape(phases, -1)).reshape(shape)
+            return (half + half.mT - steered @ steered.mT + Q + jumps).ravel()
+
+        chain_part = scipy.sparse.kron(self.generator, scipy.sparse.eye_array(states**2))
+
+        def jacobian(_: float, flat: np.ndarray) -> Any:
+            F = (A - root @ root.mT @ flat.reshape(shape)).reshape(phases, states, states)
+            blocks = np.einsum("pki,jl->pijkl", F, identity) + np.einsum(
+                "ik,plj->pijkl", identity, F
+            )
+            layout = blocks.reshape(phases, states**2, -1), np.arange(phases), np.arange(phases + 1)
+            local = scipy.sparse.bsr_array(layout).tocsc()
+            local.eliminate_zeros()
+            return (chain_part + local).tocsc()
+
+        horizon, terminal = float(self.problem.horizon), np.broadcast_to(S, shape).ravel()
+        options = {"rtol": rtol, "atol": 1e-2 * rtol}
+        options |= {"jac": jacobian} if method in ("BDF", "Radau") else {}
+        L = solve_ivp(rate, (0, horizon), terminal, method, [horizon], **options).y[:, 0]
+        mean = (self.start @ L.reshape(phases, -1)).reshape(states, states)
+        return float(np.sum(mean * np.asarray(self.problem.second_moment())))
 
 
 def at_its_best(work: Callable[[], Any]) -> Callable[[], Any]:

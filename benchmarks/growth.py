@@ -6,8 +6,6 @@ import jax
 import numpy as np
 
 import jsmjls as sm
-from jsmjls.control import laws
-from jsmjls.ode.effort import QUICK
 
 from .common import RTOL, SHIP, fresh_processes, once, peak_megabytes, standard_problem, warm
 
@@ -15,10 +13,10 @@ BASE = {"modes": 8, "phases": 4, "states": 4, "inputs": 2, "horizon": 10}
 
 
 def measure(size: dict) -> dict:
-    """Memory is what XLA reserves for the program of a plain call's first try."""
+    """Memory is what XLA reserves for the solve under `jit`."""
     problem = standard_problem(**size)
     steps = int(sm.solve(problem, law="occupancy", rtol=RTOL).stats["steps"])
-    program = jax.jit(lambda problem: laws.occupancy(problem, RTOL, effort=QUICK))
+    program = jax.jit(lambda problem: sm.solve(problem, law="occupancy", rtol=RTOL))
     memory = program.lower(problem).compile().memory_analysis()
     return {
         "steps": steps,

@@ -5,15 +5,12 @@ import functools
 import numpy as np
 
 import jsmjls as sm
-from jsmjls.control import finite
-from jsmjls.control.pricing import finest_chain, gridded
-from jsmjls.numerics.arrays import compiled
-from jsmjls.ode.effort import QUICK
 
-from .baseline import at_its_best, occupancy_cost, scalar_age_cost
-from .common import RTOL, SHIP, SIZES, in_turns, once, standard_problem
+from .baseline import AgeRiccati, at_its_best, occupancy_cost
+from .common import ROOT, RTOL, SHIP, SIZES, in_turns, once, standard_problem
+from .release import seconds_in, seconds_in_release
 
-GRID_TOLERANCE = 1e-6  # of the integration, in a default call of the age law
+GRID_TOLERANCE = 1e-6  # of SciPy's steps on an age grid
 
 
 def occupancy_row(size: tuple[int, ...]) -> dict:
@@ -46,32 +43,41 @@ def sweep_row(points: int = 1024) -> dict:
     }
 
 
-def age_rows() -> list[dict]:
-    """SciPy is given the finer grid. The whole call also builds it, and solves a coarser one."""
+def ship_row() -> dict:
+    """SciPy is handed the finer grid. Our call also builds it, and measures its errors."""
     problem = sm.load(SHIP)
-    chain = finest_chain(gridded(problem, None, QUICK))
-    start = np.ravel(chain.initial)
-    units = np.eye(len(start)).reshape(*chain.shape, -1)
-    generator = np.reshape(chain.apply(units), (len(start), -1))
-    one_grid = functools.partial(
-        compiled(finite.observed), problem, chain, GRID_TOLERANCE, effort=QUICK
-    )
-    cost, rows = float(sm.solve(problem).cost), []
-    once(one_grid)
-    for method in ("RK45", "BDF", "Radau"):
-        work = functools.partial(scalar_age_cost, problem, generator, start, GRID_TOLERANCE, method)
-        grid, whole, scipy = in_turns(one_grid, lambda: sm.solve(problem), at_its_best(work))
+    solution = sm.solve(problem)
+    baseline = AgeRiccati.on_grid(problem, solution.stats["cells"])
+    methods = "BDF", "Radau"
+    works = [functools.partial(baseline.cost, GRID_TOLERANCE, method) for method in methods]
+    ours, *theirs = in_turns(lambda: sm.solve(problem), *map(at_its_best, works))
+    row = {"ship_engine, ms": 1e3 * ours}
+    row |= {f"x {method}": time / ours for method, time in zip(methods, theirs, strict=True)}
+    return row | {"difference": abs(works[0]() / float(solution.cost) - 1)}
+
+
+def release_rows() -> list[dict]:
+    """Small plants beside release 1.0.0, each in a new process."""
+    outage = sm.load(ROOT / "examples" / "outage.toml")
+    occupancy = "sm.solve(problem, law='occupancy').cost"
+    values = "{'R': np.geomspace(0.1, 10, 1024)}"
+    cases = {
+        "8, 4, 1, 1": (standard_problem(*SIZES[0]), occupancy),
+        "4, 4, 4, 2": (standard_problem(*SIZES[1]), occupancy),
+        "ship_engine": (sm.load(SHIP), "sm.solve(problem).cost"),
+        "outage": (outage, "sm.solve(problem).cost"),
+        "outage, jax.grad": (outage, "jax.grad(lambda each: sm.solve(each).cost)(problem)"),
+        "outage, 1,024 values of R": (outage, f"sm.sweep(problem, {values})"),
+    }
+    rows = []
+    for name, case in cases.items():
+        (first, warm), before = seconds_in(ROOT, *case), seconds_in_release(*case)
+        times = {"first, s": first, "x 1.0.0": before[0] / first}
         rows.append(
-            {
-                "SciPy's method": method,
-                "SciPy, ms": 1e3 * scipy,
-                "x the same grid": scipy / grid,
-                "x the whole call": scipy / whole,
-                "difference": abs(work() / cost - 1),
-            }
+            {"work": name, **times, "warm, ms": 1e3 * warm, "x 1.0.0, warm": before[1] / warm}
         )
     return rows
 
 
 def run() -> list[dict]:
-    return [*map(occupancy_row, SIZES), sweep_row(), *age_rows()]
+    return [*map(occupancy_row, SIZES), sweep_row(), ship_row(), *release_rows()]
