@@ -31,7 +31,7 @@ def sweep(
     gradient: Annotated[bool, Parameter(show_default=False)] = False,
     controller: ControllerFile = None,
     scheduler: str | None = None,
-    memory: str = "1GiB",
+    memory: str | None = None,
     json: Json = False,
 ) -> None:
     """Solve at every combination of some parameters' values.
@@ -68,7 +68,7 @@ def sweep(
     check_table_path(out)
     refuse_overwriting(out, file, controller)
     options: dict[str, Any] = {"law": law, "order": order, "gradient": gradient}
-    options["memory"] = _bytes(memory)
+    options["memory"] = None if memory is None else _bytes(memory)
     if controller is None:
         problem = open_problem(file)
     else:

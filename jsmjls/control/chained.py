@@ -20,7 +20,7 @@ from ..model.curves import Curve, Varying, at
 from ..model.problem import Problem
 from ..model.process import Process
 from ..model.schedules import Ages
-from ..numerics.arrays import compiled, replaced, take
+from ..numerics.arrays import compiled, is_eager, replaced, take
 from ..numerics.kernel import is_small
 from ..numerics.linalg import spectral_abscissa, spectral_radius
 from ..ode.effort import Effort
@@ -100,7 +100,12 @@ def on_true_chain(
     cells = effort.coarse_cells, effort.cells
     grids = age_chains(problem.process, paces, problem.horizon, cells)
     fine, coarse = _on_grids(
-        problem, grids, cells=cells, extended=extended, fixed=fixed_first_modes(problem)
+        problem,
+        grids,
+        cells=cells,
+        extended=extended,
+        fixed=fixed_first_modes(problem),
+        padded=is_eager(grids),
     )
     return Chains(fine, replaced(fine, chain=coarse[0], ages=coarse[1]))
 
@@ -135,10 +140,12 @@ def _on_grids(
     cells: tuple[int, int],
     extended: bool,
     fixed: tuple[int, ...],
+    padded: bool,
 ) -> tuple[Chained, tuple[Chain, Ages]]:
     (chain, ages), fine = take(grids, 0), chained(problem, *take(grids, 1), extended)
     fine = replaced(fine, first_stay=first_stay_of(problem, fixed) if fixed else None)
-    if fine.is_small:  # left padded, the coarse grid shares the fine one's compiled program
+    # Left padded, the coarse grid shares the fine one's compiled program.
+    if padded and fine.is_small:
         return fine, (chain, ages)
     cut = jax.tree.map(
         lambda by_cell: by_cell[:, : cells[0] + 1], (replaced(chain, routes=None), ages)

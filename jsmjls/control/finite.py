@@ -71,7 +71,7 @@ def at_start(
 
     terms = chain.initial, end, second_moment
     cost, magnitude = total(*terms), total(*jax.tree.map(jnp.abs, terms))
-    return cost, *jax.lax.stop_gradient((magnitude, tolerance * abs(cost)))
+    return cost, *jax.lax.stop_gradient((magnitude, tolerance * abs(cost) / 2))
 
 
 @compiled

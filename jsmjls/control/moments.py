@@ -22,7 +22,7 @@ from .equations import Covariance
 from .outcome import Outcome
 from .policies import Given
 
-_FINER = 2e-2  # moments decay, so the integration is held well below the tolerance
+_FINER = 1e-2  # moments decay, so the integration is held well below the tolerance
 
 
 class Spread(Outcome):

@@ -26,7 +26,7 @@ GRID_RTOL = 1e-5  # and where an age grid is needed
 
 _LONGEST_EXPLICIT = 3000  # time constants in the horizon
 _TIGHTEST = 1e-14  # tolerance of a step
-_MANY_STATES = 7  # from which a grid starts with half the cells, as running outweighs compiling
+_MANY_STATES = 4  # from which a grid starts with half the cells, as running outweighs compiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Options:
 
     def step_tolerance(self, on_grid: bool) -> Scalar | float:
         """Lower, since the errors of steps add up, and on a grid leave room for its own."""
-        return self.tightening * (0.1 if on_grid else 0.5) * self.tolerance(on_grid)
+        return self.tightening * (0.3 if on_grid else 0.5) * self.tolerance(on_grid)
 
 
 def settle(

@@ -109,7 +109,7 @@ def _inverse_jacobian(
     costate: Matrices,
     mu: Numbers | None,
     shift: Scalar,
-    tolerance: float,
+    tolerance: Scalar | float,
     units: Array | float = 1.0,
 ) -> Callable[[Matrices, bool], Matrices]:
     """Return a solver for (shift I - J) v = b, where J is the Jacobian of `residual`. Its flag asks
@@ -175,7 +175,9 @@ def _step(
         missed = _precise_residual(chain, plant, discount, now.costate)
     else:
         missed = residual(leaky, plant, now.costate, mu)
-    solve = _inverse_jacobian(leaky, plant, now.costate, mu, now.shift, 1e-3, units[:, :, None])
+    # Far from the root, a rough step could slip past a loop that is barely stable.
+    accuracy = jnp.where(now.shift == 0, 1e-3, 1e-8)
+    solve = _inverse_jacobian(leaky, plant, now.costate, mu, now.shift, accuracy, units[:, :, None])
     step = solve(jnp.where(proving, (units * identity)[:, :, None], missed), False)
 
     change = arrived(step) / units

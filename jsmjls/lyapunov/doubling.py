@@ -120,7 +120,8 @@ class Doubling(eqx.Module):
         self.flows = _Flows(within.swapaxes(0, 1), loops.swapaxes(0, 1), most_levels)
 
         self.renewal_shifts = shifts = shifts + least_shift * np.eye(stages)
-        self.scalar = Elimination(chain, 0.0, -kronecker(np.eye(nodes), shifts)[None, None])
+        in_time = -kronecker(np.eye(nodes), shifts)[None, None]
+        self.scalar = Elimination(chain, 0.0, in_time, stepping=stages > 1)
         held = jnp.tile(shifts.sum(axis=1), nodes)[None, None, :, None]
         met = self.scalar(held * loops.reshape(modes, cells, 1, -1))
         met = product(self.scalar.sweep.arrive[:, 0], met[:, 0]).mean(axis=1)

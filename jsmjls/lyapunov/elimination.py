@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float
 
 from ..chains.chain import Chain
 from ..distributions.base import Scalar
-from ..numerics.linalg import inverse, materialised, product
+from ..numerics.arrays import is_wide
+from ..numerics.linalg import dominant_inverse, inverse, materialised, product
 
 Columns = Float[Array, "modes cells nodes*unknowns columns"]
 Entered = Float[Array, "modes unknowns columns"]
@@ -24,7 +26,8 @@ class _Sweep(eqx.Module):
     inverses: Float[Array, "modes cells block block"]
     onward: Float[Array, "modes cells block unknowns"]  # response to the next cell's value
     arrive: Float[Array, "modes cells unknowns block"]
-    transfer: Float[Array, "modes cells unknowns unknowns"]
+    # From each cell's value to the one before it or, in a wide program, all as one triangle.
+    transfer: Float[Array, "modes cells unknowns unknowns"] | Float[Array, "modes all all"]
 
     def __call__(self, right: Columns) -> tuple[Columns, Entered]:
         """The solution, and its value on entering each mode."""
@@ -32,6 +35,12 @@ class _Sweep(eqx.Module):
         arrived = product(self.arrive, alone)
         if alone.shape[1] == 1:
             return alone, arrived[:, 0]
+        if is_wide():  # one triangular solve in place of the loop over cells
+            flat = arrived.reshape(len(arrived), -1, arrived.shape[-1])
+            values = triangular_solve(self.transfer, flat, left_side=True, unit_diagonal=True)
+            values = values.reshape(arrived.shape)
+            following = jax.lax.pad(values, 0.0, [(0, 0, 0), (-1, 1, 0), (0, 0, 0), (0, 0, 0)])
+            return alone + product(self.onward, following), values[:, 0]
 
         def substitute(following: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
             return cell[0] + product(cell[1], following), following
@@ -47,7 +56,7 @@ class Elimination(eqx.Module):
     """The factorised system.
 
     `local` is the part of each cell's block that is not the chain's, and `resets` maps the unknowns
-    of a mode when it is entered by a jump.
+    of a mode when it is entered by a jump. With `stepping`, the shift is that of a time step.
     """
 
     sweep: _Sweep
@@ -60,7 +69,9 @@ class Elimination(eqx.Module):
         shift: Scalar | float,
         local: Float[Array, "#modes #cells block block"] | None = None,
         resets: Float[Array, "modes unknowns unknowns"] | None = None,
+        stepping: bool = False,
     ):
+        invert = dominant_inverse if stepping else inverse
         modes, _, nodes = chain.shape
         unknowns = 1 if local is None else local.shape[-1] // nodes
 
@@ -68,10 +79,13 @@ class Elimination(eqx.Module):
             return kronecker(factor, np.eye(unknowns))
 
         blocks = lifted(shift * np.eye(nodes)[None, None] - chain.within)
-        inverses = inverse(blocks if local is None else blocks - local)
+        inverses = invert(blocks if local is None else blocks - local)
         onward = product(inverses, lifted(chain.leave[..., None]))
         arrive = lifted(chain.arrive[:, :, None])
-        self.sweep = _Sweep(inverses, onward, arrive, product(arrive, onward))
+        transfer = product(arrive, onward)
+        if is_wide():
+            transfer = -jnp.roll(block_diagonal(transfer), unknowns, axis=-1)
+        self.sweep = _Sweep(inverses, onward, arrive, transfer)
         self.response, entered = self.sweep(lifted(chain.exits))
         routes, size = lifted(chain.routes), modes * unknowns
         if resets is not None:

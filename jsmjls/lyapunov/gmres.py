@@ -18,7 +18,7 @@ Linear = Callable[[Array], Array]
 
 _RESTART = 30
 _MOST_PRODUCTS = 600
-_ROUNDING = 1e-6  # a residual that stalls below this has met the rounding of a stiff problem
+_ROUNDING = 1e-4  # a residual that stalls below this has met the rounding of a stiff problem
 _ROUGH = 1e-5  # above this tolerance the recurrence's own estimate of the residual can be trusted
 
 
@@ -33,7 +33,7 @@ class _Krylov(eqx.Module):
     count: Int[Array, ""]
 
 
-def gmres(operator: Linear, precondition: Linear, right: Array, tolerance: float) -> Array:
+def gmres(operator: Linear, precondition: Linear, right: Array, tolerance: Scalar | float) -> Array:
     """Solve `operator(x) = right`. The result is NaN if it is not near the tolerance."""
     index = np.arange(_RESTART + 1)
 
@@ -69,8 +69,8 @@ def gmres(operator: Linear, precondition: Linear, right: Array, tolerance: float
         )
         stalled = restarting & (state.count > 0) & (norm > 0.9 * state.residual)
         residual = jnp.where(restarting, norm, state.residual)
-        if tolerance > _ROUGH:
-            residual = jnp.where(done & (size < _RESTART), abs(rotated[-1]), residual)
+        trusted = done & (size < _RESTART) & (tolerance > _ROUGH)
+        residual = jnp.where(trusted, abs(rotated[-1]), residual)
         size, stalls = jnp.where(done, 0, size + 1), state.stalls + stalled
         return _Krylov(solution, basis, hessenberg, size, first, residual, stalls, state.count + 1)
 
@@ -81,5 +81,5 @@ def gmres(operator: Linear, precondition: Linear, right: Array, tolerance: float
     )
     start = _Krylov(jnp.zeros_like(right), basis, hessenberg, none, zero, zero, none, none)
     state = jax.lax.while_loop(going, extend, start)
-    near = state.residual <= max(tolerance, _ROUNDING) * state.first_residual
+    near = state.residual <= jnp.maximum(tolerance, _ROUNDING) * state.first_residual
     return jnp.where(near, state.solution, jnp.nan)

@@ -55,13 +55,14 @@ def resolvent(
     lyapunov: Lyapunov,
     shift: Scalar,
     feedback: Linear | None = None,
-    tolerance: float = 1e-11,
+    tolerance: Scalar | float = 1e-11,
     scales: Array | float = 1.0,
+    stepping: bool = False,
 ) -> Inverse:
     """Return the inverse of `shift - lyapunov - feedback` on symmetric matrices.
 
     `feedback` must act within each cell. An iterative solution meets `tolerance` with its entries
-    measured against `scales`.
+    measured against `scales`. `stepping` says that the shift is that of a step in time.
     """
 
     def operator(values: Matrices) -> Matrices:
@@ -71,7 +72,7 @@ def resolvent(
 
     fixed, fixed_shift = jax.lax.stop_gradient((lyapunov, shift))
     if eliminates(lyapunov.chain, lyapunov.states):
-        solves = [_direct(fixed, fixed_shift, feedback)]
+        solves = [_direct(fixed, fixed_shift, feedback, stepping)]
         solves.append(transposed(solves[0]))
         return Inverse(operator, *solves[:: -1 if lyapunov.adjoint else 1])
     roughly = preconditioner(fixed, fixed_shift)
@@ -92,9 +93,9 @@ def resolvent(
     )
 
 
-def chain_resolvent(chain: Chain, shift: Scalar) -> Inverse:
+def chain_resolvent(chain: Chain, shift: Scalar, stepping: bool = False) -> Inverse:
     """Return the inverse of `shift - G` on values of any shape."""
-    factorised = Elimination(*jax.lax.stop_gradient((chain, shift)))
+    factorised = Elimination(*jax.lax.stop_gradient((chain, shift)), stepping=stepping)
 
     def solve(right: Array) -> Array:
         return factorised(right.reshape(*chain.shape, -1)).reshape(right.shape)
@@ -130,7 +131,7 @@ def transposed(linear: Linear) -> Linear:
     return lambda right: jax.vjp(linear, jnp.zeros_like(right))[1](right)[0]
 
 
-def _direct(lyapunov: Lyapunov, shift: Scalar, feedback: Linear | None) -> Linear:
+def _direct(lyapunov: Lyapunov, shift: Scalar, feedback: Linear | None, stepping: bool) -> Linear:
     """Return a solver for the co-state's form of the operator, on packed triangles."""
     chain, loops, states = lyapunov.chain, lyapunov.loops, lyapunov.states
     modes, cells, nodes = chain.shape
@@ -155,7 +156,7 @@ def _direct(lyapunov: Lyapunov, shift: Scalar, feedback: Linear | None) -> Linea
     resets = lyapunov.resets
     if resets is not None:
         resets = jnp.einsum("aij,mki,bkl,mlj->mab", basis, resets, basis, resets)
-    factorised = Elimination(chain, shift, local, resets)
+    factorised = Elimination(chain, shift, local, resets, stepping)
     return lambda right: unpack(factorised(pack(right)))
 
 

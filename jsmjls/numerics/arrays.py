@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..errors import InputError
-from .internals import compiler_options
+from .internals import compiler_options, outside_transformations
 from .internals import is_plain_call as is_plain_call
 from .internals import is_traced as is_traced
 
@@ -28,6 +28,12 @@ def require_x64() -> None:
             "jsmjls needs 64-bit floats. Add this line before creating any array:\n"
             '    jax.config.update("jax_enable_x64", True)'
         )
+
+
+def is_wide() -> bool:
+    """Whether programs should be few, wide operations, as suits a GPU. A CPU does better with many
+    small ones, which XLA fuses."""
+    return jax.default_backend() != "cpu"
 
 
 def is_eager(*trees: PyTree) -> bool:
@@ -72,7 +78,7 @@ def take(tree: PyTree, index: Any) -> PyTree:
 
 def put(tree: PyTree, value: PyTree, index: Any) -> PyTree:
     """Set one entry along the leading axis of every leaf."""
-    update = jax.lax.dynamic_update_index_in_dim
+    update = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda whole, one: update(whole, one, index, 0), tree, value)
 
 
@@ -109,7 +115,7 @@ def compiled(
     """
 
     def body(static: tuple, *args: Any) -> Any:
-        return function(*args, **dict(static))
+        return function(*args, **dict(static[1:]))
 
     body.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}"
     nested = jax.jit(body, static_argnums=0)
@@ -121,9 +127,12 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
-        keywords = tuple(sorted(static.items()))
-        if not is_plain_call(args):
+        keywords = (is_wide(), *sorted(static.items()))
+        if is_plain_call(args):
+            return (_runner or _run)(name, outermost(), keywords, args)
+        if is_traced(args, jnp.negative(1.0)):
             return nested(keywords, *args)
-        return (_runner or _run)(name, outermost(), keywords, args)
+        with outside_transformations():  # under `grad`, but with nothing to differentiate
+            return outermost()(keywords, *args)
 
     return call

@@ -13,7 +13,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from .arrays import is_wide
 from .internals import Operation, marked_small, operations
 from .linalg import LIBRARY_SIZE
 
@@ -39,8 +41,25 @@ def is_small(state: Any) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(state)) <= _SMALL_STATE
 
 
+@jax.custom_batching.custom_vmap
+def in_any_of_batch(condition: Array) -> Array:
+    """Under `vmap`, whether it holds for any member, and otherwise `condition` itself.
+
+    A loop whose condition differs between members copies its whole state, tables and all, in every
+    pass. With this condition it does not, and its body has to leave finished members as they are.
+    """
+    return condition
+
+
+@in_any_of_batch.def_vmap
+def _in_any(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_of_batch(condition.any()), False
+
+
 def cpu_loop(function: Callable[..., Any], *args: Any, small: bool) -> Any:
     """`function(*args)`, which must close over no tracer and is never differentiated."""
+    if is_wide():
+        return function(*args)
     traced = jax.jit(function)
 
     # XLA aborts on such a call if an argument goes unused. So each is hidden from constant

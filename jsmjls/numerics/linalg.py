@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .arrays import is_wide
+
 LIBRARY_SIZE = 4096  # entries, from which XLA hands a sum to a library and stops fusing it
 _TINY = 1e-300
 _SHORT_SUM = 8
@@ -114,6 +116,8 @@ def product(left: Float[Array, "... i j"], right: Float[Array | np.ndarray, "...
     """`left @ right`. Short sums fuse with their neighbours, and beat a call to a matrix kernel."""
     inner, columns = right.shape[-2:]
     right = right.reshape((1,) * (left.ndim - right.ndim) + right.shape)
+    if is_wide():
+        return jnp.matmul(left, right)
     batch = jnp.broadcast_shapes(left.shape[:-2], right.shape[:-2])
     if math.prod((*batch, left.shape[-2], inner, columns)) < LIBRARY_SIZE and inner > 2:
         return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
@@ -127,7 +131,7 @@ def product(left: Float[Array, "... i j"], right: Float[Array | np.ndarray, "...
 def materialised(array: Array) -> Array:
     """`array`, computed once. On a CPU, XLA repeats a cheap expression inside everything that reads
     it and ignores an optimisation barrier, but it never repeats a division."""
-    return array / jnp.where(array == array, 1.0, 2.0)
+    return array if is_wide() else array / jnp.where(array == array, 1.0, 2.0)
 
 
 def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -135,7 +139,7 @@ def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     size = matrix.shape[-1]
     if size == 1:
         return 1 / matrix
-    if size > _SMALL_INVERSE:
+    if size > _SMALL_INVERSE or is_wide():
         return _factorised(jnp.linalg.inv, matrix)
     rows = np.arange(size).reshape(*[1] * (matrix.ndim - 2), size, 1)
 
@@ -152,6 +156,25 @@ def inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
     tableau = jnp.concatenate([matrix, jnp.broadcast_to(np.eye(size), matrix.shape)], axis=-1)
     return jax.lax.scan(eliminate, tableau, jnp.arange(size))[0][..., size:]
+
+
+def dominant_inverse(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """For matrices that a shift makes safe without pivoting. Gauss-Jordan then runs in place, with
+    the batch in the fast position, at a quarter of the cost of `inverse`."""
+    size = matrix.shape[-1]
+    if not 1 < size <= _SMALL_INVERSE or is_wide():
+        return inverse(matrix)
+
+    def eliminate(entries: Float[Array, "n n batch"], step: Array) -> tuple[Array, None]:
+        row, column = (jax.lax.dynamic_index_in_dim(entries, step, axis) for axis in (0, 1))
+        here = np.arange(size) == step
+        row = jnp.where(here[None, :, None], 1, row) / jax.lax.dynamic_index_in_dim(row, step, 1)
+        rest = jnp.where(here[None, :, None], 0, entries) - column * row
+        return jnp.where(here[:, None, None], row, rest), None
+
+    entries = jnp.moveaxis(matrix.reshape(-1, size, size), 0, -1)
+    entries, _ = jax.lax.scan(eliminate, entries, jnp.arange(size))
+    return jnp.moveaxis(entries, -1, 0).reshape(matrix.shape)
 
 
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..distributions.base import Scalar
 from ..model.curves import lobatto
-from ..numerics.arrays import compiled, put, replaced, select
-from ..numerics.kernel import cpu_loop, is_small
+from ..numerics.arrays import compiled, is_wide, put, replaced, select
+from ..numerics.kernel import cpu_loop, in_any_of_batch, is_small
 from ..progress import progress
 from .equation import Equation, State
 from .plan import RECORD_NODES, Plan, solver_for
@@ -27,6 +27,7 @@ from .tsit5 import STABLE_STEP, Tsit5
 _TRIAL = 128  # steps, after which an explicit method's pace is judged
 _IMPLICIT_WORK = 600  # explicit steps that cost as much as a whole implicit integration
 _PAUSE_SECONDS = 0.3
+_TABLES = dict.fromkeys(("mesh", "records", "states"))
 
 
 class March(eqx.Module):
@@ -49,7 +50,7 @@ def march(task: Task, tolerance: Scalar, plan: Plan, keep: bool) -> tuple[March,
     now, counts = _begin(task, tolerance, plan=plan, keep=keep), []
     for method in plan.methods:
         last = method is plan.methods[-1]
-        budget = plan.capacity if last else plan.capacity // 2
+        budget = plan.capacity - is_wide() if last else plan.capacity // 2
         now = _handed_to(method, now, task, tolerance)
         now = _advance(now, task, tolerance, budget, method=method, impatient=not last)
         counts.append(now.count)
@@ -178,6 +179,18 @@ def _loop(
             states=None if now.states is None else put(now.states, y, now.count + 1),
         )
 
+    def attempt_if_active(state: tuple[March, Array]) -> tuple[March, Array]:
+        now, active = state
+        tried = attempt(now)
+        rest = select(active, *(replaced(each, **_TABLES) for each in (tried, now)))
+        # What a finished member writes to a table lands in its padding, of which one step is kept.
+        return replaced(rest, **{name: getattr(tried, name) for name in _TABLES}), going(rest)
+
+    if is_wide():
+        state = start, going(start)
+        return jax.lax.while_loop(
+            lambda state: in_any_of_batch(state[1]), attempt_if_active, state
+        )[0]
     return jax.lax.while_loop(going, attempt, start)
 
 

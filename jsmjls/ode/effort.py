@@ -25,7 +25,8 @@ class Effort:
 
     @property
     def coarse_cells(self) -> int:
-        return round(0.7 * self.cells)
+        # Two small grids have to differ more, or their errors can agree by chance.
+        return round((0.7 if self.cells > 10 else 0.6) * self.cells)
 
     def longer(self) -> "Effort | None":
         """The next effort after running out of steps."""

@@ -109,8 +109,10 @@ class Jacobian:
 
     def inverse(self, shift: Scalar, like: State) -> Callable[[State, bool], State]:
         """Return a solver for (shift I - J) v = b. Its flag asks for a differentiable solution."""
-        for_matrices: Any = self.lyapunov and resolvent(self.lyapunov, shift, self.feedback)
-        for_numbers: Any = like.numbers is not None and chain_resolvent(self.chain, shift)
+        for_matrices: Any = self.lyapunov and resolvent(
+            self.lyapunov, shift, self.feedback, stepping=True
+        )
+        for_numbers: Any = like.numbers is not None and chain_resolvent(self.chain, shift, True)
 
         def solve(right: State, differentiable: bool) -> State:
             return self._in_turn(

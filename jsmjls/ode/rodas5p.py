@@ -6,8 +6,19 @@ import jax
 import numpy as np
 
 from ..distributions.base import Scalar
+from ..model.curves import curves_in
 from .equation import Equation, State
-from .stages import ChainSolver, Polynomial, Step, Weights, combine, run_stages, square
+from .stages import (
+    ChainSolver,
+    Polynomial,
+    Stages,
+    Step,
+    Weights,
+    combine,
+    last_of,
+    run_stages,
+    square,
+)
 
 # fmt: off
 GAMMA = 0.21193756319429014
@@ -67,12 +78,16 @@ class Rodas5P(ChainSolver):
     def advance(self, equation: Equation, s0: Scalar, s1: Scalar, y: State, state: Any) -> Step:
         h = s1 - s0
         solve = equation.jacobian(equation.time(s0), y).inverse(1 / (GAMMA * h), y)
-        _, drift = jax.jvp(lambda s: equation.vf(s, y), (s0,), (h,))
+        varies = bool(curves_in(equation))
+        drift = jax.jvp(lambda s: equation.vf(s, y), (s0,), (h,))[1] if varies else None
 
-        def stage(moves: list, c: Scalar, d: Scalar, to_value: Weights, to_right: Weights) -> State:
+        def stage(
+            moves: Stages, c: Scalar, d: Scalar, to_value: Weights, to_right: Weights
+        ) -> State:
             slope = equation.vf(s0 + c * h, combine(y, 1.0, to_value, moves))
-            right = jax.tree.map(lambda slope, drift: slope + d * drift, slope, drift)
-            return solve(combine(right, 1 / h, to_right, moves), self.differentiable)
+            if varies:
+                slope = jax.tree.map(lambda slope, drift: slope + d * drift, slope, drift)
+            return solve(combine(slope, 1.0, to_right, moves), self.differentiable)
 
-        moves = run_stages(stage, [], (TIMES, DRIFTS, square(A), square(C)), like=y)
-        return combine(y, 1.0, SOLUTION, moves), moves[-1], moves, ()
+        moves = run_stages(stage, [], (TIMES, DRIFTS, square(A), square(C) / h), like=y)
+        return combine(y, 1.0, SOLUTION, moves), last_of(moves), moves, ()

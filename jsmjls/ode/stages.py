@@ -1,7 +1,7 @@
 """What our diffrax solvers share: their base class, the stage loop and the interpolant."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..distributions.base import Scalar
-from ..numerics.arrays import put
+from ..numerics.arrays import is_wide, put, take
 from ..numerics.linalg import materialised
 from .equation import Equation, State, equation_of
 
 Weights = Array | np.ndarray
-Step = tuple[State, State, Sequence[State], PyTree]  # new value, error, stages, solver state
+Stages = list[State] | State  # a list or, in a wide program, stacked along a first axis
+Step = tuple[State, State, Stages, PyTree]  # new value, error, stages, solver state
 
 
 class Polynomial(diffrax.AbstractLocalInterpolation):
@@ -29,7 +30,7 @@ class Polynomial(diffrax.AbstractLocalInterpolation):
     t0: Scalar
     t1: Scalar
     y0: State
-    stages: Sequence[State]
+    stages: Stages
 
     @abc.abstractmethod
     def weights(self, fraction: Any) -> Weights: ...
@@ -81,25 +82,32 @@ def square(rows: Any) -> np.ndarray:
 
 def run_stages(
     stage: Callable[..., State], known: list, rows: tuple, like: State, unrolled: bool = False
-) -> list[State]:
+) -> Stages:
     """Extend `known` by `stage(those so far, *row)` for each row that is left.
 
     A loop compiles one stage for all. Unrolled, each reads only the stages that it needs.
     """
     count = len(rows[0])
-    if unrolled:
+    if unrolled and not is_wide():
         for row in list(zip(*rows, strict=True))[len(known) :]:
             known = [*known, jax.tree.map(materialised, stage(known, *row))]
         return known
 
+    def split(stack: State) -> Stages:
+        return stack if is_wide() else unstack(stack)
+
     def advance(stack: State, entry: tuple) -> tuple[State, None]:
-        return put(stack, stage(unstack(stack), *entry[1:]), entry[0]), None
+        return put(stack, stage(split(stack), *entry[1:]), entry[0]), None
 
     stack = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape)), like)
     for index, value in enumerate(known):
         stack = put(stack, value, index)
     entries = tuple(column[len(known) :] for column in (np.arange(count), *rows))
-    return unstack(jax.lax.scan(advance, stack, entries)[0])
+    return split(jax.lax.scan(advance, stack, entries)[0])
+
+
+def last_of(stages: Stages) -> State:
+    return take(stages, -1) if isinstance(stages, State) else stages[-1]
 
 
 def unstack(stack: State) -> list[State]:
@@ -108,18 +116,23 @@ def unstack(stack: State) -> list[State]:
     return [jax.tree.unflatten(structure, entry) for entry in entries]
 
 
-def combine(base: PyTree, factor: Scalar | float, weights: Weights, terms: Sequence) -> State:
+def combine(base: PyTree, factor: Scalar | float, weights: Weights, terms: Stages) -> State:
     """`base + factor * (weights @ terms)`, as far as both go. A base of None is zero."""
     return jax.tree.map(materialised, fused(base, factor, weights, terms))
 
 
-def fused(base: PyTree, factor: Scalar | float, weights: Weights, terms: Sequence) -> State:
+def fused(base: PyTree, factor: Scalar | float, weights: Weights, terms: Stages) -> State:
     """`combine` for a result that is read only once, and so need not be stored."""
 
     def combined(*leaves: Array) -> ArrayLike:
         return factor * sum(weights[i] * leaf for i, leaf in enumerate(leaves[: len(weights)]))
 
+    def contracted(stack: Array) -> Array:
+        scaled = weights if isinstance(factor, float) and factor == 1 else factor * weights
+        return jnp.tensordot(scaled, stack[: len(weights)], 1)
+
     if not terms:
         return base
-    change = jax.tree.map(combined, *terms)
+    stacked = isinstance(terms, State)
+    change = jax.tree.map(contracted, terms) if stacked else jax.tree.map(combined, *terms)
     return change if base is None else jax.tree.map(jnp.add, base, change)

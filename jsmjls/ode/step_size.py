@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from ..distributions.base import Scalar
 from ..model.curves import Function, Piecewise, count_below, curves_in
+from ..numerics.arrays import select
 from .equation import Equation, State
 from .tsit5 import STABLE_STEP
 
 _PROBES = 32  # a step never skips more than this share of a user's function of time
-# The error reaches it already divided by the tolerance, so it is compared with one.
-_PID = diffrax.PIDController(0, 1, pcoeff=0.2, icoeff=0.6, factormax=5, norm=lambda ratio: ratio)
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 5.0
 
 
 class Task(eqx.Module):
@@ -80,8 +80,7 @@ class StepSize(diffrax.AbstractAdaptiveStepSizeController):
     ) -> tuple[Scalar, Any]:
         if dt0 is None:
             dt0 = 0.02 / jnp.maximum(self.task.fastest_rate(t0, y0), 2 / self.task.horizon)
-        _, history = _PID.init(terms, t0, t1, y0, dt0, args, func, error_order)
-        return self._end(t0, dt0), (dt0, history)
+        return self._end(t0, dt0), (dt0, jnp.ones(()))
 
     def adapt_step_size(
         self,
@@ -94,23 +93,22 @@ class StepSize(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> tuple:
-        wanted, history = controller_state
+        wanted, last_ratio = controller_state
         larger = jax.tree.map(lambda a, b: jnp.maximum(abs(a), abs(b)), y0, y1_candidate)
         ratio = self.task.equation.norm(t1, y_error, larger) / self.rtol
-        keep, start, end, _, history, result = _PID.adapt_step_size(
-            0.0, t1 - t0, 0.0, 0.0, None, ratio, error_order, history
-        )
+        keep, taken = ratio < 1, t1 - t0
+        factor = _SAFETY * (last_ratio**0.2 / ratio**0.8) ** (1 / error_order)
+        least, most = jnp.where(keep, 1, _MOST_SHRINKING), jnp.where(keep, _MOST_GROWTH, _SAFETY)
+        size = taken * jnp.clip(factor, least, most)
         # A step that was cut short at a corner says little of how long the next may be.
-        cut_short = keep & (t1 - t0 < 0.99 * wanted)
-        size = jnp.where(cut_short, jnp.maximum(end - start, wanted), end - start)
+        size = jnp.where(keep & (taken < 0.99 * wanted), jnp.maximum(size, wanted), size)
         s = jnp.where(keep, t1, t0)
-        y = jax.tree.map(lambda new, old: jnp.where(keep, new, old), y1_candidate, y0)
-        size = self._limited(s, size, y)
-        return keep, s, self._end(s, size), False, (size, history), result
+        if self.for_derivative:
+            size = self._limited(s, size, select(keep, y1_candidate, y0))
+        state = size, jnp.where(keep, jnp.maximum(ratio, 1e-4), last_ratio)
+        return keep, s, self._end(s, size), False, state, diffrax.RESULTS.successful
 
     def _limited(self, s: Scalar, size: Scalar, y: State) -> Scalar:
-        if not self.for_derivative:
-            return size
         rate = self.task.fastest_rate(s, y)
         size = jnp.minimum(size, 0.3 / rate + (s - self.task.span()[0]))
         return jnp.minimum(size, STABLE_STEP / rate) if self.explicit else size

@@ -9,7 +9,18 @@ import numpy as np
 from ..distributions.base import Scalar
 from ..numerics.kernel import is_small
 from .equation import Equation, State
-from .stages import ChainSolver, Polynomial, Step, Weights, combine, fused, run_stages, square
+from .stages import (
+    ChainSolver,
+    Polynomial,
+    Stages,
+    Step,
+    Weights,
+    combine,
+    fused,
+    last_of,
+    run_stages,
+    square,
+)
 
 STABLE_STEP = 3.3  # times the fastest time constant
 
@@ -33,7 +44,7 @@ class Tsit5(ChainSolver):
     def advance(self, equation: Equation, s0: Scalar, s1: Scalar, y: State, state: Any) -> Step:
         tableau, h = diffrax.Tsit5.tableau, s1 - s0
 
-        def stage(slopes: list, c: Scalar, weights: Weights) -> State:
+        def stage(slopes: Stages, c: Scalar, weights: Weights) -> State:
             return equation.vf(s0 + c * h, combine(y, h, weights, slopes))
 
         rows = np.append(0, tableau.c), square(tableau.a_lower)
@@ -43,4 +54,4 @@ class Tsit5(ChainSolver):
             combine(y, h, tableau.b_sol[:-1], slopes),
             fused(None, h, tableau.b_error, slopes),
         )
-        return new, error, slopes, None if state is None else slopes[-1]
+        return new, error, slopes, None if state is None else last_of(slopes)

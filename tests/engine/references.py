@@ -10,7 +10,7 @@ def at(matrix, t):
     return np.asarray(matrix(t) if callable(matrix) else matrix)
 
 
-def coupled_riccati(problem, generator, span=None, terminal=None, method="RK45"):
+def coupled_riccati(problem, generator, span=None, terminal=None):
     """The co-state of each mode at the start of `span`, for a Markov chain in plain view."""
     shape = problem.S.shape
 
@@ -22,13 +22,11 @@ def coupled_riccati(problem, generator, span=None, terminal=None, method="RK45")
 
     start, end = span or (0, float(problem.horizon))
     terminal = np.ravel(problem.S if terminal is None else terminal)
-    solution = solve_ivp(rate, (end, start), terminal, method, rtol=1e-10, atol=1e-12)
-    return solution.y[:, -1].reshape(shape)
+    return solve_ivp(rate, (end, start), terminal, rtol=1e-10, atol=1e-12).y[:, -1].reshape(shape)
 
 
-def coupled_riccati_cost(problem, generator, method="RK45"):
-    by_mode = coupled_riccati(problem, generator, method=method)
-    costate = np.tensordot(problem.process.initial, by_mode, 1)
+def coupled_riccati_cost(problem, generator):
+    costate = np.tensordot(problem.process.initial, coupled_riccati(problem, generator), 1)
     return float(np.sum(costate * problem.second_moment()))
 
 

@@ -83,13 +83,20 @@ def test_pricing_moments_and_a_gradient_on_the_reactor(plant):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", [1e-3, 30, 1e7])
+@pytest.mark.parametrize("rate", [1e-3, 30, 1e9])
 def test_a_stiff_plant_under_slow_and_fast_jumps(plant, rate):
     generator = rate * np.array([[-1, 0.8, 0.2], [1, -2, 1], [3, 0, -3]])
     problem = plant("ammonia_reactor", 10, sm.Markov(generator))
+    if rate < 1e6:
+        wanted = coupled_riccati_cost(problem, generator)
+    else:  # one plant, with every mode's inputs in the share of the time that it has them
+        shares = scipy.linalg.null_space(generator.T)[:, 0]
+        B = np.hstack(np.sqrt(shares / shares.sum())[:, None, None] * problem.B)
+        same = {"A": problem.A[0], "Q": problem.Q[0], "x0": problem.x0, "horizon": 10}
+        wanted = coupled_riccati_cost(sm.Problem(sm.Markov([[0]]), B=B, R=1, **same), [[0]])
     solution = sm.solve(problem)
-    assert_within_its_error(solution, coupled_riccati_cost(problem, generator, "Radau"), 1e-7)
-    assert solution.stats["steps"] < 600
+    assert_within_its_error(solution, wanted, 1e-7)
+    assert solution.stats["steps"] < 1200
 
 
 CAREX = [

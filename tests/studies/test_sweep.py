@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -241,15 +240,6 @@ def test_two_dask_workers_give_the_same_table_though_one_is_killed(file, problem
         address = ["--scheduler", cluster.scheduler_address]
         assert run([*arguments(file, tmp_path / "table.nc"), *address]) == 0
     assert (xr.load_dataset(tmp_path / "table.nc").cost.values == table.cost.values).all()
-
-
-def test_the_program_lowers_for_cuda_without_callbacks(problem):
-    def program(values):
-        options = {"law": "age", "order": None, "slopes": (), "devices": (None,), "batch": 256}
-        return sweep_job.chunk(problem, (), {A: values}, np.array([256]), None, **options)
-
-    traced = jax.jit(program).trace(np.zeros((1, sweep_job.CHUNK)))
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize(

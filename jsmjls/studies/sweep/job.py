@@ -18,13 +18,14 @@ from ...control.outcome import Outcome
 from ...control.refinement import Options, first_effort, refine
 from ...distributions.base import HoldingTime, Scalar
 from ...errors import Status
+from ...limits import MAX_SWEEP_POINTS
 from ...model.checks import working_bytes
 from ...model.controller import Controller
 from ...model.paths import replace, value_at
 from ...model.problem import Problem
 from ...model.slots import holding_paths
-from ...numerics.arrays import compiled
-from ...ode.effort import QUICK, Effort
+from ...numerics.arrays import compiled, is_wide
+from ...ode.effort import Effort
 from ...ode.plan import RECORD_NODES
 from ..slopes import Sloped, is_priced_on_grid, true_cost, with_gradient
 from .points import Columns
@@ -32,7 +33,8 @@ from .points import Columns
 Rows = Float[np.ndarray, "points columns"]  # cost, error, status, and then the gradient
 Fits = tuple[HoldingTime | None, ...]
 
-CHUNK = 256  # the most points in one call, for each device
+_LEAST_CHUNK = 256  # points that one call has room for, on each device
+_HOST_BYTES = 2**30  # for the points in progress, where a device does not say how much it has
 _WORTH_ANOTHER_TRY = (Status.TOO_MANY_STEPS, Status.UNRESOLVED, Status.DIVERGED)
 
 
@@ -57,8 +59,9 @@ class Job:
     order: int | None
     rtol: float | None
     slopes: tuple[tuple[str, tuple[int, ...]], ...]
-    memory: float
+    memory: float | None
     controller: Controller | None = None
+    points: int = MAX_SWEEP_POINTS  # in the whole sweep; no batch need be larger
 
     @classmethod
     def of(cls, problem: Problem, paths: tuple[str, ...], law: str, **options: Any) -> "Job":
@@ -92,21 +95,38 @@ class Job:
 
     @property
     def point_bytes(self) -> int:
-        """Roughly what one point needs: the integrator's arrays, and its tables."""
-        problem, modes = self.problem, len(self.problem.process.names)
-        phases = NODES * (QUICK.cells + 1) if self.on_grid else problem.process.most_phases or 1
-        kept = problem.states if self.slopes or self.law == "covariance" else problem.inputs
-        table = 8 * QUICK.steps * RECORD_NODES * modes * phases * kept * problem.states
-        return working_bytes(modes * phases, problem.states) + 4 * min(table, QUICK.table_bytes)
+        """Roughly what one point needs: the integrator's arrays, and any tables that it keeps."""
+        problem, modes, effort = self.problem, len(self.problem.process.names), self.effort
+        phases = NODES * (effort.cells + 1) if self.on_grid else problem.process.most_phases or 1
+        state = 8 * modes * phases * problem.states**2
+        tables = effort.steps * state if self.slopes else 0  # of states, for the reverse pass
+        if self.controller is None and self.law != "age":  # of gains, which are priced afterwards
+            per_phase = self.law == "covariance"
+            gains = state if per_phase else 8 * modes * (phases + problem.inputs * problem.states)
+            tables += RECORD_NODES * effort.steps * gains
+        working = 3 * working_bytes(modes * phases, problem.states)
+        return working + (0 if problem.stationary else 4 * min(tables, int(effort.table_bytes)))
+
+    @property
+    def effort(self) -> Effort:
+        return first_effort(self.problem, self.options, eager=True)
+
+    @property
+    def budget(self) -> float:
+        """Bytes for the points in progress: `memory`, or else half of the device's own."""
+        if self.memory is not None:
+            return self.memory
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        return _HOST_BYTES if limit is None else limit / 2
 
     def capacity(self, threads: int) -> Capacity:
         """Asked on the machine that will solve. Its threads share `memory`, and a GPU takes one
         task at a time."""
         devices = jax.local_device_count()
-        if devices > 1 or jax.default_backend() != "cpu":
+        if devices > 1 or is_wide():
             threads = 1
-        tasks = int(np.clip(self.memory // (self.batch * self.point_bytes), 1, threads))
-        return Capacity(self.batch * devices, CHUNK * devices, tasks)
+        tasks = int(np.clip(self.budget // (self.batch * self.point_bytes), 1, threads))
+        return Capacity(self.batch * devices, self.chunk_size * devices, tasks)
 
     def rows(self, columns: Columns, count: int) -> tuple[Rows, float]:
         """The results at `count` points, and the seconds that they took."""
@@ -121,18 +141,25 @@ class Job:
     @property
     def batch(self) -> int:
         """How many points a device solves side by side. A CPU is no faster for more than one."""
-        if jax.default_backend() == "cpu":
+        if not is_wide():
             return 1
-        return 2 ** int(math.log2(np.clip(self.memory / self.point_bytes, 1, CHUNK)))
+        fitting = 2 ** int(math.log2(max(self.budget / self.point_bytes, 1)))
+        each = -(-self.points // jax.local_device_count())
+        return min(fitting, 2 ** math.ceil(math.log2(each)))
+
+    @property
+    def chunk_size(self) -> int:
+        """The most points in one call, for each device."""
+        return max(_LEAST_CHUNK, self.batch)
 
     def _together(self, columns: Columns, count: int) -> Rows:
-        devices = tuple(jax.local_devices())
+        devices, size = tuple(jax.local_devices()), self.chunk_size
         # Points are dealt out in turn, since neighbours tend to be equally hard.
-        dealt = np.arange(CHUNK * len(devices)).reshape(CHUNK, -1).T
+        dealt = np.arange(size * len(devices)).reshape(size, -1).T
         values = {path: column[np.minimum(dealt, count - 1)] for path, column in columns.items()}
         inputs = self.problem, self.fits, values, (dealt < count).sum(axis=1), self.rtol
-        static = self._static(first_effort(self.problem, self.options, eager=True))
-        rows = chunk(*inputs, self.controller, devices=devices, batch=self.batch, **static)
+        static = {"devices": devices, "batch": self.batch, **self._static(self.effort)}
+        rows = chunk(*inputs, self.controller, **static)
         return np.array(rows).swapaxes(0, 1).reshape(dealt.size, -1)[:count]
 
     def _alone(self, point: dict[str, Any]) -> Float[np.ndarray, "columns"]:
@@ -219,7 +246,9 @@ def chunk(
             new = row(first)[None] if batch == 1 else jax.vmap(row)(first + np.arange(batch))
             return jax.lax.dynamic_update_slice_in_dim(rows, new, first, axis=0)
 
-        return jax.lax.fori_loop(0, -(-counts[0] // batch), fill, jnp.zeros((CHUNK, width)))[None]
+        return jax.lax.fori_loop(
+            0, -(-counts[0] // batch), fill, jnp.zeros((max(_LEAST_CHUNK, batch), width))
+        )[None]
 
     if len(devices) > 1:
         shared, split = PartitionSpec(), PartitionSpec("devices")

@@ -58,6 +58,16 @@ class Points:
         pairs = zip(self.values.items(), places, strict=True)
         return {path: column[place] for (path, column), place in pairs}
 
+    def by_effort(self, indices: Indices) -> Indices:
+        """So that points which take about as many steps share a batch, where all wait for the
+        slowest. The horizon counts most, and beyond it points with like values are alike."""
+        if self.grid and "horizon" not in self.values:
+            return indices
+        columns = sorted(self.at(indices).items(), key=lambda item: item[0] == "horizon")
+        return indices[
+            np.lexsort([abs(each).reshape(len(indices), -1).max(1) for _, each in columns])
+        ]
+
     def groups(self, problem: Problem) -> Iterator[tuple[Problem, tuple[str, ...], Indices]]:
         """The points that can share a program, with its problem and the paths that still vary.
 

@@ -46,7 +46,7 @@ def sweep(
     gradient: bool | str | Iterable[str] = False,
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
-    memory: float = 2**30,
+    memory: float | None = None,
     controller: Any = None,
 ) -> xarray.Dataset:
     """Find the cost at every combination of some parameters' values.
@@ -77,8 +77,9 @@ def sweep(
         ``OUT.partial``, and the same call resumes from them.
     client : dask.distributed.Client, optional
         A cluster to solve on. Each worker needs this version of jsmjls.
-    memory : float
-        Bytes for the points in progress on one device, which a worker's threads share.
+    memory : float, optional
+        Bytes for the points in progress on one device, which a worker's threads share. The default
+        is half of a GPU's own memory, or 1 GiB on a CPU.
     controller : Controller or array of shape (inputs, states) or (modes, inputs, states), optional
         Gains to hold fixed, in any form that `evaluate` takes. The table then shows what a
         change of plant or of failures does to a controller in service.
@@ -113,7 +114,7 @@ def sweep(
         raise InputError("problem: `sweep` cannot be transformed; use jax.vmap of `solve`")
     if client is not None and not hasattr(client, "get_executor"):
         raise InputError(f"client: expected a dask.distributed.Client, got {client!r}")
-    if np.ndim(memory) or not numbers(memory, "memory") > 0:
+    if memory is not None and (np.ndim(memory) or not numbers(memory, "memory") > 0):
         raise InputError(f"memory: must be a positive number of bytes, got {memory!r}")
     points = Points.checked(problem, values, grid)
     groups = list(points.groups(problem))
@@ -147,10 +148,12 @@ def sweep(
         for base, paths, members in groups:
             if not (waiting := members[~done[members]]).size:
                 continue
-            job = Job.of(base, paths, law, memory=float(memory), **options)
+            job = Job.of(
+                base, paths, law, memory=memory and float(memory), points=len(waiting), **options
+            )
             columns = functools.partial(_columns, points, paths)
             with contextlib.closing(_pool(client, job)) as pool:
-                for indices, solved in Schedule(pool, columns, waiting):
+                for indices, solved in Schedule(pool, columns, points.by_effort(waiting)):
                     if solved is None:  # left out of the journal, so that a second run tries again
                         table[indices], table[indices, 2] = np.nan, _WORKER_DIED
                     else:
