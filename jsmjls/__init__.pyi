@@ -53,5 +53,6 @@ from .studies.simulate import simulate as simulate
 from .studies.solve import solve as solve
 from .studies.stability import stability as stability
 from .studies.sweep.run import sweep as sweep
+from .studies.uncertainty import uncertainty as uncertainty
 
 __version__: str

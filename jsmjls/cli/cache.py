@@ -22,6 +22,7 @@ import platformdirs
 
 from ..errors import InputError
 from ..files import atomic_path
+from ..model.covariance import SamplingRecord
 from ..numerics.arrays import run_programs_with
 from ..numerics.internals import can_store_programs, loaded_program, stored_program
 
@@ -86,6 +87,8 @@ class _Signature(pickle.Pickler):
         self.devices: list[Any] = []
 
     def persistent_id(self, value: Any) -> str | None:
+        if isinstance(value, SamplingRecord):  # no program depends on it
+            return "sampling record"
         if not isinstance(value, jax.Device):
             return None
         self.devices.append(value)

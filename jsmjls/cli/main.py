@@ -29,6 +29,7 @@ from .solve import solve
 from .stability import stability
 from .status import StatusLine
 from .sweep import sweep
+from .uncertainty import uncertainty
 
 COMMANDS: Sequence[Callable[..., None]] = (
     compare,
@@ -40,6 +41,7 @@ COMMANDS: Sequence[Callable[..., None]] = (
     sweep,
     fit,
     estimate,
+    uncertainty,
 )
 FAILED, BAD_INPUT, BROKEN_PIPE = 1, 2, 141
 

@@ -2,83 +2,22 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from ..distributions.rules import FAMILIES as PARAMETER_RULES
+from ..model.covariance import Coordinate, ModeCovariance
 from .families import FAMILIES
 from .likelihood import Branch
 from .maximum import Fit
+from .terms import holding_time
 
 _HELD = {
     ("erlang", "shape"): "an Erlang shape is a whole number, so it is taken as exact",
     ("deterministic", "value"): "the stays all last the same, so their time is taken as exact",
 }
 _UNDETERMINED = "the stays in the log do not determine it"
-
-
-class Coordinate(NamedTuple):
-    """One estimated number. A pool of pairs shares its parameters, which then have several paths.
-
-    `link` is "log" for a positive parameter, "identity" for one of either sign, and "logit" for
-    the log of a jump probability over that of the mode's reference jump.
-    """
-
-    paths: tuple[str, ...]
-    link: str
-
-
-class ModeCovariance(eqx.Module):
-    """The normal approximation to the sampling error of one mode's parameters.
-
-    The likelihood is a product over modes, so the errors of different modes are independent.
-
-    Attributes
-    ----------
-    mode : str
-        The name of the mode.
-    coordinates : tuple of Coordinate
-        The parameter paths and the link of each coordinate: holding times first, then jumps.
-    mean : array, shape (size,)
-        The estimate, in those coordinates.
-    matrix : array, shape (size, size)
-        Its covariance, which is finite and positive semidefinite.
-    reference : str or None
-        The path of the jump probability against which the logits are taken, if there are any.
-    exact : tuple of (path, reason)
-        Parameters that have no coordinate because they are taken as exact.
-    unknown : tuple of (path, reason)
-        Parameters that have no coordinate because their error could not be found. While there is
-        any, `matrix` understates the error.
-    """
-
-    mode: str = eqx.field(static=True)
-    coordinates: tuple[Coordinate, ...] = eqx.field(static=True)
-    mean: Float[np.ndarray, "size"]
-    matrix: Float[np.ndarray, "size size"]
-    reference: str | None = eqx.field(static=True, default=None)
-    exact: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
-    unknown: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
-
-    def parameters(self, point: Float[ArrayLike, "*draws size"]) -> dict[str, Array]:
-        """The value at each parameter path, for `mean` or for draws around it. Differentiable."""
-        columns = jnp.moveaxis(jnp.asarray(point), -1, 0)
-        values: dict[str, Array] = {}
-        logits = {}
-        for (paths, link), column in zip(self.coordinates, columns, strict=True):
-            if link == "logit":
-                logits[paths[0]] = column
-            else:
-                values |= dict.fromkeys(paths, jnp.exp(column) if link == "log" else column)
-        if self.reference is not None:
-            logits[self.reference] = jnp.zeros(columns.shape[1:])
-            shares = jax.nn.softmax(jnp.stack(list(logits.values())), axis=0)
-            values |= dict(zip(logits, shares, strict=True))
-        return values
 
 
 class _Linearised(NamedTuple):
@@ -114,7 +53,7 @@ def mode_covariance(
     known = np.diag(np.append(np.zeros(size), 1 / np.maximum(jumps, 1)))
     known[:size, :size] = np.nan_to_num(spread)
     kept: list[_Linearised] = []
-    exact, unknown = [], []
+    exact, exact_values, unknown = [], [], []
     for index, (branch, family) in enumerate(zip(branches, fit.families, strict=True)):
         place = fit.point[index, :2]
         values = FAMILIES[family].parameters(*place)
@@ -125,6 +64,7 @@ def mode_covariance(
             slopes[3 * index : 3 * index + 2] = own
             if (family, name) in _HELD and not branch.is_instant:
                 exact += [(path, _HELD[family, name]) for path in paths]
+                exact_values += [float(getattr(holding_time(family, *place), name))] * len(paths)
             elif slopes[undetermined].any():
                 unknown += [(path, _UNDETERMINED) for path in paths]
             elif PARAMETER_RULES[family][name] == "positive":
@@ -147,6 +87,7 @@ def mode_covariance(
         reference=reference if logits else None,
         exact=tuple(exact),
         unknown=tuple(unknown),
+        exact_values=tuple(exact_values),
     )
 
 

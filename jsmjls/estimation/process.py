@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import softmax, xlogy
 
 from ..errors import JsmjlsWarning, SolveError
+from ..model.covariance import ModeCovariance
 from ..model.process import SemiMarkov
 from ..numerics.arrays import require_x64
 from ..progress import progress
 from .branches import family_choices, split_stays
-from .covariance import ModeCovariance, mode_covariance, parameter_slopes
+from .covariance import mode_covariance, parameter_slopes
 from .diagnostics import dependence, distance, is_poor_fit
 from .families import FAMILIES, check_family
 from .likelihood import Branch, Likelihood, Tally
@@ -55,8 +56,10 @@ def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = Fal
     transitions = np.stack([mode.transitions for mode in modes])
     holding = [_holding_entry(mode.holding) for mode in modes]
     log_likelihood = float(sum(mode.log_likelihood for mode in modes))
+    process = SemiMarkov(transitions, holding, _initial_mode(stays, counts), stays.names)
+    blocks = tuple(mode.covariance for mode in modes)
     return Estimate(
-        process=SemiMarkov(transitions, holding, _initial_mode(stays, counts), stays.names),
+        process=process.with_covariance(blocks),
         counts=counts,
         censored=np.bincount(stays.mode[~ended], minlength=size),
         transitions=transitions,
@@ -70,7 +73,7 @@ def fit_process(stays: Stays, family: str | None, *, highest_maximum: bool = Fal
         bands=stays.bands,
         notes=tuple(notes),
         reading=stays.reading,
-        covariance=tuple(mode.covariance for mode in modes),
+        covariance=blocks,
     )
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..distributions.base import HoldingTime
+from ..model.covariance import ModeCovariance
 from ..model.process import SemiMarkov
-from .covariance import ModeCovariance
 from .stays import Bands, Reading
 
 
@@ -47,7 +47,7 @@ class Estimate(eqx.Module):
     Attributes
     ----------
     process : SemiMarkov
-        The likeliest process.
+        The likeliest process. It carries `covariance` with it, for `uncertainty`.
     modes : tuple of str
         The names of the modes, in the order of every array below.
     counts : array of int, shape (modes, modes)

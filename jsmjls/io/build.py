@@ -10,6 +10,7 @@ from ..distributions.base import HoldingTime
 from ..distributions.mixture import Mixture
 from ..distributions.phase_type import MatrixExponential, PhaseType
 from ..model.controller import Ages, Controller
+from ..model.covariance import Coordinate, ModeCovariance
 from ..model.curves import Piecewise, Varying
 from ..model.detection import Detection
 from ..model.fields import LABELS
@@ -18,6 +19,7 @@ from ..model.problem import Problem
 from ..model.process import Markov, Process, Racing, SemiMarkov
 from ..numerics.arrays import as_array
 from .controllers.gain_arrays import MODEL, GainArrays, ObserverArrays
+from .problems.covariance_entries import CovarianceEntry
 from .problems.entries import Entry
 from .problems.holding_entries import HoldingEntry
 from .problems.problem_file import CheckedProblem
@@ -62,7 +64,21 @@ def build_process(checked: CheckedProcess) -> Process:
     if checked.is_markov:
         return Markov(rows - np.diag(rows.sum(axis=1)), **options)
     rows[[each.kind == "rates" for each in checked.exits]] = 0
-    return SemiMarkov(rows, list(map(_holding, checked.exits)), **options)
+    process = SemiMarkov(rows, list(map(_holding, checked.exits)), **options)
+    return process.with_covariance(list(map(_covariance, checked.covariance)))
+
+
+def _covariance(entry: CovarianceEntry) -> ModeCovariance:
+    return ModeCovariance(
+        mode=entry.mode,
+        coordinates=tuple(Coordinate(*each) for each in entry.coordinates),
+        mean=entry.mean,
+        matrix=entry.matrix,
+        reference=entry.reference,
+        exact=tuple((path, "the estimate took it as exact") for path in entry.exact),
+        unknown=tuple((path, "the log did not determine it") for path in entry.unknown),
+        exact_values=tuple(entry.exact.values()),
+    )
 
 
 def build_holding(entry: HoldingEntry) -> HoldingTime:

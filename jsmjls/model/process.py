@@ -11,19 +11,15 @@ from jaxtyping import Array, Bool, Float
 
 from ..distributions.base import HoldingTime, Scalar
 from ..distributions.convert import as_holding_time
-from ..distributions.parametric import Deterministic, Exponential
-from ..distributions.rules import numbers
+from ..distributions.parametric import Deterministic, Exponential, Parametric
+from ..distributions.rules import FAMILIES, numbers
 from ..errors import InputError
 from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
 from .base import Process as Process
 from .base import read_initial, read_initial_age
 from .checks import by_mode, check_dt, mode_names
-from .jumps import (
-    check_generator,
-    cluster_labels,
-    geometric_stay,
-    jump_row,
-)
+from .covariance import ModeCovariance, SamplingRecord
+from .jumps import check_generator, cluster_labels, geometric_stay, jump_row
 from .stays import Chosen, Memoryless, Race, Stay, count_phases
 
 Holding = HoldingTime | tuple[HoldingTime | None, ...] | None
@@ -76,6 +72,7 @@ class SemiMarkov(Process):
     labels: tuple[str | None, ...] = eqx.field(static=True)
     initial_age: Scalar | None
     steady: bool = eqx.field(static=True)
+    sampling: SamplingRecord = eqx.field(static=True, compare=False, repr=False)
 
     def __init__(
         self,
@@ -101,6 +98,7 @@ class SemiMarkov(Process):
         self.initial = read_initial(initial, self.names)
         self.labels = cluster_labels(clusters, self.names)
         self.initial_age, self.steady = read_initial_age(initial_age)
+        self.sampling = SamplingRecord()
 
     def __check_init__(self) -> None:
         self.check_start()
@@ -228,6 +226,30 @@ class SemiMarkov(Process):
     def transitions(self) -> Float[Array, "modes modes"]:
         """The probabilities of the next mode, with a row of zeros for a mode never left."""
         return _summary(self)[0] if any(self.racing) else self.jumps
+
+    @property
+    def covariance(self) -> tuple[ModeCovariance, ...] | None:
+        """The sampling error of each mode, if the process is an estimate and still unchanged."""
+        if not self.sampling.modes or is_traced(self) or self.jumps.ndim > 2:
+            return None
+        return None if self.sampling.mismatch(self.stay_parameters()) else self.sampling.modes
+
+    def with_covariance(self, modes: Sequence[ModeCovariance]) -> Self:
+        """The same process, with a record of its sampling error."""
+        return replaced(self, sampling=SamplingRecord(tuple(modes)))
+
+    def stay_parameters(self) -> dict[str, float]:
+        """What a log can estimate, by path: jump probabilities and the families' parameters."""
+        values = {}
+        for name, row, entry in zip(self.names, np.asarray(self.jumps), self.holding, strict=True):
+            values |= {f"modes.{name}.next.{self.names[j]}": row[j] for j in np.flatnonzero(row)}
+            clocks: dict[str, Any] = {"holding": entry}
+            if isinstance(entry, tuple) and row.any():
+                clocks = {f"holding_to.{to}": c for to, c in zip(self.names, entry, strict=True)}
+            for key, clock in clocks.items():
+                for field in FAMILIES[clock.family] if isinstance(clock, Parametric) else ():
+                    values[f"modes.{name}.{key}.{field}"] = float(getattr(clock, field))
+        return values
 
     def stays(self) -> list[Stay]:
         identity = np.eye(len(self.names))

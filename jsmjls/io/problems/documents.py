@@ -145,7 +145,7 @@ def _check_nesting(document: Document) -> None:
 def _assignments(table: Document) -> str:
     lines = []
     for key, value in table.items():
-        if key in ("holding_to", "race"):  # a line for each next mode
+        if key in ("holding_to", "race", "covariance"):  # a line for each entry
             lines += [f"{key}.{_key(name)} = {toml_value(each)}\n" for name, each in value.items()]
         else:
             lines.append(f"{_key(key)} = {toml_value(value)}\n")

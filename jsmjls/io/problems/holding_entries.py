@@ -114,13 +114,14 @@ def _mixture(given: schema.Mixture, where: str, folder: Path) -> dict[str, Any]:
 
 
 def samples_in_file(path: Path, **options: Any) -> HoldingEntry:
-    """The durations in a table, with the options of `read_durations`."""
-    from ..tables.reading import read_durations
+    """The durations in a table, with the options of `read_lifetimes`."""
+    from ..tables.lifetimes import read_lifetimes
 
-    durations, censored = read_durations(path, **options)
-    if censored is not None and censored.all():
+    found = read_lifetimes(path, **options)
+    if found.censored.all():
         raise InputError(f"{path}: every stay is censored, so none was seen to end")
-    return HoldingEntry("samples", {"durations": durations, "censored": censored})
+    stays = {"durations": found.as_points(), "weights": found.counts, "censored": found.censored}
+    return HoldingEntry("samples", stays)
 
 
 def _samples(given: dict[str, Any], where: str, folder: Path) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from ...limits import MAX_FILE_MODES, check_limit
 from ...model.checks import check_dt
 from ...model.jumps import check_long_run, checked_initial_age, geometric_stay, jump_row
 from . import schema
+from .covariance_entries import CovarianceEntry, read_covariance
 from .documents import Document, located, read_document
 from .holding_entries import HoldingEntry, read_holding
 from .matrix_files import beside
@@ -35,6 +36,7 @@ class CheckedProcess:
     clusters: list[str | None]
     initial: np.ndarray
     initial_age: float | str | None = None
+    covariance: tuple[CovarianceEntry, ...] = ()
 
     @property
     def is_markov(self) -> bool:
@@ -108,7 +110,13 @@ def _own_process(
         for name, mode in modes.items()
     ]
     initial = _initial(names[0] if top.initial is None else top.initial, names)
-    return CheckedProcess(names, exits, clusters, initial, _initial_age(top.initial_age))
+    covariance = tuple(
+        read_covariance(mode.covariance, name)
+        for name, mode in modes.items()
+        if mode.covariance is not None
+    )
+    age = _initial_age(top.initial_age)
+    return CheckedProcess(names, exits, clusters, initial, age, covariance)
 
 
 def _exit(
@@ -121,6 +129,8 @@ def _exit(
         raise InputError(f"{where}: has both `{both[0]}` and `{both[1]}`; keep one")
     if timings and mode.next is None:
         raise InputError(f"{where}.{timings[0]}: goes with `next`, the next mode's probabilities")
+    if mode.covariance and mode.next is None:
+        raise InputError(f"{where}.covariance: describes `next` and its holding times; remove it")
 
     def clocks(key: str) -> dict[int, HoldingEntry]:
         entries = {}

@@ -75,10 +75,25 @@ class Jumps(Schema):
     rates: dict[str, float] | None = None
     steps: dict[str, float] | None = None
     cluster: Any = None
+    covariance: dict[str, Any] | None = None
 
 
 class Mode(Jumps, with_keys(*BY_MODE, *GAIN_FIELDS)):  # type: ignore[misc]
     """How a mode is left, its own matrices, and its gains."""
+
+
+class Covariance(Schema):
+    coordinates: list[Any] = pydantic.Field(default_factory=list)
+    mean: list[Any] = pydantic.Field(default_factory=list)
+    matrix: list[Any] = pydantic.Field(default_factory=list)
+    reference: str | None = None
+    exact: dict[str, float] = pydantic.Field(default_factory=dict)
+    unknown: list[str] = pydantic.Field(default_factory=list)
+
+
+class Coordinate(Schema):
+    paths: list[str]
+    link: str
 
 
 class TimeTable(Schema):
@@ -107,8 +122,12 @@ class SamplesFile(Schema):
     file: str
     column: str | None = None
     censored: str | None = None
+    failed: str | None = None
+    count: str | None = None
+    time_unit: str | None = None
     sheet: str | None = None
     decimal: str | None = None
+    encoding: str | None = None
 
 
 class SamplesList(Schema):

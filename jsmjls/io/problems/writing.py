@@ -11,6 +11,7 @@ from ...distributions.parametric import Parametric
 from ...distributions.phase_type import Phased
 from ...distributions.rules import FAMILIES
 from ...errors import InputError
+from ...model.covariance import ModeCovariance
 from ...model.curves import Curve, Piecewise, Stacked, Varying
 from ...model.detection import Detection
 from ...model.fields import FIELDS, LABELS
@@ -112,7 +113,28 @@ def process_document(process: Process) -> Document:
         top |= {"format": 2, "initial_age": "steady" if age is None else float(age)}
     if isinstance(process, SemiMarkov) and set(process.labels) != {None}:
         top["format"] = 2
+    for block in (isinstance(process, SemiMarkov) and process.covariance) or ():
+        if table := _covariance_table(block):
+            modes[block.mode]["covariance"], top["format"] = table, 2
     return top | {"modes": modes}
+
+
+def _covariance_table(block: ModeCovariance) -> Document:
+    def short(path: str) -> str:
+        return path.removeprefix(f"modes.{block.mode}.")
+
+    exact = zip(block.exact, block.exact_values, strict=True)
+    table = {
+        "coordinates": [
+            {"paths": list(map(short, paths)), "link": link} for paths, link in block.coordinates
+        ],
+        "reference": block.reference and short(block.reference),
+        "mean": block.mean.tolist(),
+        "matrix": block.matrix.tolist(),
+        "exact": {short(path): value for (path, _), value in exact},
+        "unknown": [short(path) for path, _ in block.unknown],
+    }
+    return {key: value for key, value in table.items() if value}
 
 
 def _mode_table(process: Process, mode: int) -> Document:
