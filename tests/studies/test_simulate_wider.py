@@ -1,5 +1,6 @@
 """`simulate` on the wider problem, against exact second moments of the loop written in NumPy."""
 
+import json
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import jsmjls as sm
+from jsmjls.cli.main import run
 from jsmjls.model.controller import as_controller
 from jsmjls.model.process import Racing
 from jsmjls.simulation.start import first_mode_and_age, stay_beyond
@@ -298,3 +300,16 @@ def test_every_feature_at_once_lowers_for_cuda(period):
 def test_options_that_do_not_apply_are_refused_by_name(fields, options, message):
     with pytest.raises(sm.InputError, match=message):
         sm.simulate(wider(**fields), LAW, **options)
+
+
+@pytest.mark.slow
+def test_the_command_holds_a_discrete_controller_and_filters(tmp_path, capsys):
+    problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=1, horizon=20, x0=1, C=1, V=1)
+    file, gains = str(tmp_path / "plant.toml"), str(tmp_path / "gains.npz")
+    sm.save(problem, file)
+    sm.save(as_controller(problem.replace(dt=0.5), -1, 0.3), gains)
+    command = ["simulate", file, "--controller", gains, "--kalman", "--paths", "2", "--json"]
+    assert run([*command, "--period", "0.5"]) == 0
+    # The filter knows the state, which halves in each period at a cost of 19 / 24 of its square.
+    assert json.loads(capsys.readouterr().out)["cost"] == pytest.approx(19 / 18)
+    assert run([*command, "--period", "0.4"]) == 2 and "clock" in capsys.readouterr().err
