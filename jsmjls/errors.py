@@ -7,15 +7,38 @@ import warnings
 
 
 class InputError(ValueError):
-    """Bad input. The message names the field and the cause."""
+    """Bad input. The message names the field and the cause.
+
+    Examples
+    --------
+    >>> sm.Weibull(shape=-1, scale=1)
+    Traceback (most recent call last):
+    jsmjls.errors.InputError: Weibull.shape: must be positive, got -1
+    """
 
 
 class SolveError(RuntimeError):
-    """A numerical failure. The message names the remedy."""
+    """A numerical failure. The message names the remedy.
+
+    Examples
+    --------
+    >>> sm.solve(sm.Problem(sm.Markov([[0]]), A=1, B=0, Q=1, R=1, horizon=np.inf, x0=1))
+    Traceback (most recent call last):
+    jsmjls.errors.SolveError: the plant cannot be stabilised ...
+    """
 
 
 class JsmjlsWarning(UserWarning):
-    """A result that stands, but deserves a second look."""
+    """A result that stands, but deserves a second look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=sm.JsmjlsWarning):
+    ...     sm.Markov(np.zeros((3, 3)), initial=[0.333, 0.333, 0.333])
+    Traceback (most recent call last):
+    jsmjls.errors.JsmjlsWarning: initial: probabilities sum to 0.999 and were renormalised
+    """
 
 
 def warn(message: str) -> None:
@@ -27,7 +50,13 @@ def warn(message: str) -> None:
 
 
 class Status(enum.IntEnum):
-    """How a computation ended. Under a JAX transformation it is an array of these codes."""
+    """How a computation ended. Under a JAX transformation it is an array of these codes.
+
+    Examples
+    --------
+    >>> sm.Status(2).message
+    'the integration ran out of steps; raise max_steps ...'
+    """
 
     SUCCESS = 0
     INVALID_INPUT = 1

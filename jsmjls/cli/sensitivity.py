@@ -1,27 +1,33 @@
 """`jsmjls sensitivity`."""
 
-from .options import Json, Law, ProblemFile
+from .options import ControllerFile, Json, Law, ProblemFile
 from .output import show
-from .startup import open_problem
+from .startup import open_closed_loop, open_problem
 
 _ROWS = 20
 
 
-def sensitivity(file: ProblemFile, /, *, law: Law = None, json: Json = False) -> None:
+def sensitivity(
+    file: ProblemFile, /, *, law: Law = None, controller: ControllerFile = None, json: Json = False
+) -> None:
     """Rank the parameters by their effect on the cost.
 
-    The elasticity is the percent change in cost for one percent more of the parameter.
+    The elasticity is the percent change in cost for one percent more of the parameter. The
+    controller is redesigned as a parameter moves, unless `--controller` holds one fixed.
 
     Example: `jsmjls sensitivity examples/outage.toml`
     """
-    problem = open_problem(file)
+    if controller is None:
+        problem, gains = open_problem(file), None
+    else:
+        problem, gains = open_closed_loop(file, controller, required=True)
     from ..progress import progress
     from ..report.results import cost_name, sensitivity_table
     from ..report.tables import Table
     from ..studies.sensitivity import sensitivity
 
     with progress("Differentiating"):
-        result = sensitivity(problem, law=law)
+        result = sensitivity(problem, law=law, controller=gains)
     cost, more = float(result.cost), len(result.ranked()) - _ROWS
     show(
         {"cost": cost, "gradient": result.gradient, "elasticity": result.elasticity},

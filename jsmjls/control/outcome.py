@@ -1,6 +1,7 @@
 """What a run of a solver returns, and how a failure travels."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -32,9 +33,7 @@ class Outcome(eqx.Module):
 
     def summary(self) -> "Outcome":
         """Without what a subclass adds."""
-        return Outcome(
-            **{field.name: getattr(self, field.name) for field in dataclasses.fields(Outcome)}
-        )
+        return summary_of(self)
 
     def masked(self) -> Self:
         """With NaN for every result if it failed, or an infinite cost if it is unstable."""
@@ -61,6 +60,17 @@ class Designed(Outcome):
 
     gains: Varying | None
     ages: Ages | None = None
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Outcome))
+
+
+def summary_of(found: Outcome, convert: Callable[[Any], Any] = lambda value: value) -> Outcome:
+    """The base class's fields, converted. It skips the constructor, which a solve of a millisecond
+    would notice."""
+    summary, values = object.__new__(Outcome), vars(found)
+    vars(summary).update({name: convert(values[name]) for name in _FIELDS})
+    return summary
 
 
 def first_failure(*statuses: Any, xp: Any = jnp) -> Int[Array, ""]:

@@ -24,7 +24,7 @@ from ..numerics.arrays import compiled, is_eager, is_plain_call, replaced, take
 from ..ode.effort import QUICK, TRACED, Effort
 from ..progress import Advance, showing
 from .chained import Chained, Chains
-from .outcome import Outcome, first_failure
+from .outcome import Outcome, first_failure, summary_of
 
 Found = TypeVar("Found", bound=Outcome)
 # Of a problem on a chain, other arguments and a step's tolerance, with the keyword `effort`.
@@ -83,15 +83,16 @@ def run(stage: Stage[Found], problem: Chained, *args: Any, effort: Effort) -> Fo
 def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool = False) -> Found:
     """`found` with the errors that its checks show, and its final status."""
     xp: Any = np if is_plain_call(found) else jnp
-    fetch = jax.device_get if xp is np else jax.lax.stop_gradient
-    valid, *passes = fetch((problem.valid, found.summary(), *checks))
+    fetch = np.asarray if xp is np else jax.lax.stop_gradient
+    valid, passes = fetch(problem.valid), [summary_of(each, fetch) for each in (found, *checks)]
     main, time_error, age_error = passes[0], passes[0].time_error, 0.0
     statuses = [~valid * Status.INVALID_INPUT, main.status]
     statuses.append(~xp.isfinite(main.cost).all() * Status.DIVERGED)
 
     def gap(one: Outcome, other: Outcome) -> Scalar:
         sound = (one.status == Status.SUCCESS) & (other.status == Status.SUCCESS)
-        return xp.where(sound, xp.nan_to_num(abs(one.cost - other.cost).max(), nan=np.inf), np.inf)
+        largest = abs(one.cost - other.cost).max()
+        return xp.where(sound & (largest < np.inf), largest, np.inf)
 
     with np.errstate(invalid="ignore", over="ignore"):
         if on_grid:
@@ -136,7 +137,7 @@ def _checking(
         return contextlib.nullcontext(advance)
 
     def checks() -> list[Outcome]:
-        return [run(stage, problem, *args, each, effort=effort).summary() for each in tolerances]
+        return [summary_of(run(stage, problem, *args, each, effort=effort)) for each in tolerances]
 
     def on_thread() -> list[Outcome]:
         with jax.enable_x64(), showing(silent):

@@ -18,7 +18,7 @@ from ..model.problem import Problem
 from ..numerics.arrays import is_eager, is_plain_call, is_traced, replaced
 from ..ode.effort import QUICK, TRACED, Effort, Stiffness
 from .chained import Chains
-from .outcome import Outcome
+from .outcome import Outcome, summary_of
 from .passes import Found, Stage, measured
 
 EXACT_RTOL = 1e-7  # the default on an exact chain
@@ -94,8 +94,8 @@ def refine(
     rtol = float(options.tolerance(on_grid))
     while True:
         found = attempt(options, effort)
-        plain, summary = is_plain_call(found), found.summary()
-        summary = jax.device_get(summary if plain else jax.lax.stop_gradient(summary))
+        plain = is_plain_call(found.cost)
+        summary = summary_of(found if plain else jax.lax.stop_gradient(found.summary()), np.asarray)
         harder = _next_try(summary, options, effort, rtol, on_grid)
         if not harder or working_bytes(phases(harder[1]), problem.states) > MAX_PROBLEM_BYTES / 4:
             break

@@ -35,7 +35,22 @@ class _Split(eqx.Module):
 class Evaluation(_Split):
     """The expected cost of a controller on the problem's own process, and a bound on its error.
 
-    Over an infinite horizon it is the total without noise and the average per unit time with it.
+    Attributes
+    ----------
+    cost : float
+        Over an infinite horizon it is a total if it is discounted or the state comes to rest, and
+        otherwise an average per unit time, or per step in discrete time.
+    cost_error : float
+        A bound on the error of `cost`, measured in time and in age.
+    control_cost, estimation_cost : float
+        The two parts of `cost` under output feedback.
+    status : Status
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> sm.evaluate(problem, -0.5).status
+    <Status.UNSTABLE: 6>
     """
 
     cost: Scalar
@@ -48,7 +63,27 @@ class Evaluation(_Split):
 
 
 class Solution(_Split):
-    """A controller and its true cost. `model_cost` is what its design model predicts."""
+    """A controller and its true cost, as `solve` returns them.
+
+    Attributes
+    ----------
+    cost, cost_error, control_cost, estimation_cost, status
+        As in `Evaluation`.
+    model_cost : float
+        What the model on which the law was designed predicts.
+    controller : Controller
+    law : str
+    stats : dict
+        `steps` taken, and the `max_steps` and `cells` with which a transformed call would succeed.
+        Where they apply, the fits' `orders`, and the covariance law's `residual` and `lower_bound`.
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> solution = sm.solve(problem)
+    >>> print(f"{solution.cost:.5f} {solution.controller.gain(0, 0)[0, 0]:.5f}")
+    2.41421 -2.41421
+    """
 
     cost: Scalar
     cost_error: Scalar

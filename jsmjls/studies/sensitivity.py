@@ -43,10 +43,22 @@ class Row(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sensitivity:
-    """The optimal cost of a law, with the values of the parameters and its gradient, by path.
+    """A cost and its gradient, as `sensitivity` returns them.
 
-    The controller is redesigned as a parameter moves. A probability's derivative is for the rest
-    of its row shrinking in proportion. The gradient of a weight is symmetric.
+    A probability's derivative is for the rest of its row shrinking in proportion. The gradient of
+    a weight is symmetric.
+
+    Attributes
+    ----------
+    cost : float
+    values, gradient, elasticity : dict
+        An array for each parameter path, in the parameter's shape.
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> print(f"{sm.sensitivity(problem, controller=-3).elasticity['x0'][0]:.4f}")
+    2.0000
     """
 
     cost: float

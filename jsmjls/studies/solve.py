@@ -5,6 +5,7 @@ import math
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from ..control.chained import is_exact
@@ -116,7 +117,7 @@ def solved(problem: Problem, law: str, options: Options) -> Solution:
     measured = design.control_cost
     if not design.is_true:
         measured = control_cost(problem, controller, options)
-    error = jnp.asarray(priced.error)
+    error = priced.error if is_traced(priced.error) else jax.device_put(priced.error)
     return Solution(priced.cost, error, predicted, controller, priced.status, stats, law, measured)
 
 

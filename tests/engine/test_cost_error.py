@@ -1,0 +1,41 @@
+"""`cost_error` covers the true error, and a warning names what falls short."""
+
+import math
+
+import numpy as np
+import pytest
+from references import coupled_riccati_cost
+
+import jsmjls as sm
+from benchmarks.calibration import BATCHES, problems, trials
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [BATCHES[index] for index in (0, 4, 5)], ids=str)
+def test_part_of_the_calibration(batch):
+    for trial in trials(batch._replace(count=10)):
+        assert trial.error <= trial.estimate <= 1e-5 and not trial.warned, trial
+
+
+@pytest.mark.slow
+def test_exact_chains_against_scipy():
+    for label, problem in problems(BATCHES[-1]._replace(states=3, count=10)):
+        rates = np.array([stay.rate for stay in problem.process.holding])
+        wanted = coupled_riccati_cost(problem, rates[:, None] * np.array([[-1, 1], [1, -1]]))
+        solution = sm.solve(problem)
+        assert abs(solution.cost - wanted) <= solution.cost_error <= 1e-7 * wanted, label
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7])
+def test_errors_that_add_up_over_many_steps_are_measured(rtol):
+    problem = sm.Problem(sm.Markov([[0]]), A=1, B=0, Q=1, R=1, horizon=50, x0=1)
+    solution = sm.solve(problem, rtol=rtol)
+    assert abs(solution.cost - math.expm1(100) / 2) <= solution.cost_error <= rtol * solution.cost
+
+
+@pytest.mark.slow
+def test_a_warning_blames_a_grid_that_the_user_fixed(case, expected):
+    with pytest.warns(sm.JsmjlsWarning, match="an age grid of 8 cells leaves") as raised:
+        solution = sm.solve(case("outage"), cells=8)
+    assert raised[0].filename == __file__
+    assert 1e-5 < abs(solution.cost - expected["outage"]["age"]) <= solution.cost_error
