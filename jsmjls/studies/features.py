@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
+from ..control import laws
 from ..errors import InputError
 from ..model.problem import Problem
 from ..model.process import SemiMarkov
 
-LAWS = ("exponential", "occupancy", "covariance", "age")
+LAWS = tuple(reversed(laws.LAWS))
 VERBS = ("solve", "evaluate", "moments", "simulate", "stability")
 
 

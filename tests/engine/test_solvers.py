@@ -1,4 +1,4 @@
-"""diffrax's solvers in our driver's place, our solvers in `diffeqsolve`, and the limits on steps."""
+"""diffrax's solvers in place of ours, ours in `diffeqsolve`, and the limits on steps."""
 
 import contextlib
 import math
