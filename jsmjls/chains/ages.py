@@ -20,6 +20,7 @@ from ..model.process import Process
 from ..model.stays import Stay
 from ..numerics.arrays import compiled, map_alike
 from .chain import Chain, fresh_start, pad_to
+from .derivative import briefly
 from .edges import TAIL_SHARE, age_edges, following, wanted_tail_hazard
 from .moments import POWERS, Endings, endings
 from .occupancy import started_steady
@@ -50,7 +51,18 @@ def age_chains(
     fixed, paces, horizon = jax.lax.stop_gradient((process, paces, horizon))
     surveys, span = _survey(fixed, paces, horizon, most_kinks=max(cells))
     edges, tails = _edges(surveys, paces.growth, *span, cells=cells)
-    measured = _measure(process, edges, paces.growth)
+    return briefly(_on_edges, process, (edges, paces.growth, tails), cells=cells)
+
+
+def _on_edges(
+    process: Process,
+    edges: Float[Array, "modes grids cells+1"],
+    growths: Float[Array, "modes"],
+    tails: _Tail,
+    *,
+    cells: tuple[int, ...],
+) -> tuple[Chain, Ages]:
+    measured = _measure(process, edges, growths)
     start = process.initial, process.initial_age
     return _assemble(*measured, tails, *start, cells=cells, steady=process.steady)
 

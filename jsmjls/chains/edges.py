@@ -43,7 +43,7 @@ def age_edges(
         shares = _shares(model, survey, start, end, depth)
         return _between(fixed, kept.sum(), survey.ages, shares, count, max(cells))
 
-    return jax.vmap(for_grid)(np.array(cells))
+    return jax.vmap(for_grid)(jnp.array(cells))
 
 
 def following(

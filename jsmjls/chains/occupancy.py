@@ -30,7 +30,7 @@ def long_run_occupancy(chain: Chain) -> Float[Array, "modes cells nodes"]:
     def square(power: Array, _: None) -> tuple[Array, None]:
         return _stochastic(power @ power), None
 
-    limit, _ = jax.lax.scan(square, (identity + jumps) / 2, length=_SQUARINGS)
+    limit, _ = jax.lax.scan(square, (jumps + identity) / 2, length=_SQUARINGS)
     mean_stays = visit.sum(axis=(1, 2))
     by_mode = start @ limit @ _stochastic(limit * mean_stays[None])
     return (by_mode / mean_stays)[:, None, None] * visit

@@ -125,14 +125,14 @@ def landmarks(stay: Stay) -> Landmarks:
     if stay.clocks:
         return jnp.clip(landmarks_of(stay.clocks), SHORTEST, LONGEST)
     rate = stay.tail_rate()
-    return HAZARDS[None] / jnp.where(rate > 0, rate, 1)
+    return jnp.asarray(HAZARDS[None]) / jnp.where(rate > 0, rate, 1)
 
 
 def onward_marks(stay: Stay, start: Scalar, slow: Scalar) -> Float[Array, "marks"]:
     """Times past the age `start` that span the rest of the stay, even beyond its last landmark."""
     hazard = jnp.exp(jax.nn.logsumexp(stay.log_flows(start)) - stay.log_survival(start))
     hazard = jnp.where(jnp.isfinite(hazard), hazard, 0)
-    return np.geomspace(1e-4, 1e3, 64) / jnp.maximum(hazard, 1 / (start + 1 / slow))
+    return jnp.asarray(np.geomspace(1e-4, 1e3, 64)) / jnp.maximum(hazard, 1 / (start + 1 / slow))
 
 
 def _rates(pace: Pace, horizon: Scalar, typical_stay: Scalar) -> tuple[Scalar, Scalar]:

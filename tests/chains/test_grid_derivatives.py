@@ -87,3 +87,15 @@ def test_gradient_and_hessian(name):
     for point in map(jnp.array, points):
         for found, wanted, tolerance in zip(ours(point), theirs(point), (1e-3, 1e-4), strict=True):
             np.testing.assert_allclose(found, wanted, atol=tolerance * abs(wanted).max())
+
+
+def test_derivatives_outside_jit():
+    """They take another route, which must nest too."""
+
+    def exits_per_time(scale):
+        chain = on_grid(sm.Weibull(2.0, scale), initial_age="steady")
+        return (chain.initial * chain.exits[..., 0]).sum()
+
+    wanted = 2 / np.sqrt(np.pi)  # the rate is this over the scale
+    assert jax.grad(exits_per_time)(2.0) == pytest.approx(-wanted / 4, rel=1e-8)
+    assert jax.hessian(exits_per_time)(2.0) == pytest.approx(wanted / 4, rel=1e-8)
