@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..distributions.base import HoldingTime, Scalar
-from ..numerics.arrays import compiled, is_plain_call, is_traced, select
+from ..numerics.arrays import as_array, compiled, is_plain_call, is_traced, select
 from .accuracy import relative_error
 from .certified import is_sound
 from .forms import Growable, Order, Poles
@@ -47,7 +47,8 @@ def least_squares_fit(target: HoldingTime, order: int, form: Growable) -> Fitted
     rungs = sorted({*range(1, min(order, _HIGHEST_RUNG) + 1), order})
     # Low orders borrow the program of size 8, since compiling theirs would take longer.
     sizes = [max(padded_size(rung), min(padded_size(order), 8)) for rung in rungs]
-    fits, errors, rough = [], [], np.zeros(1)
+    fits, errors = [], []
+    rough: Any = np.zeros(1)
     for size in sorted(set(sizes)):
         space = Space(form, size, DEPTH)
         table, unit = tabulate(target, grid=space.grid)
@@ -79,8 +80,9 @@ def _climb(
             better = better and is_sound(fitted, order)
         return _either(better, _Record(found, order, error), record), found.rough
 
-    failed = Found(np.full(2 * space.size - 1, np.nan), np.array(np.nan), below)
-    state: Any = _Record(failed, np.array(rungs[0]), np.array(np.inf)), below
+    failed = Found(as_array(np.full(2 * space.size - 1, np.nan)), as_array(np.nan), below)
+    lowest: Any = np.array(rungs[0])
+    state: Any = _Record(failed, lowest, as_array(np.inf)), below
     if not is_plain_call():
         return jax.lax.fori_loop(rungs[0], rungs[-1] + 1, rung, state)
     for order in rungs:

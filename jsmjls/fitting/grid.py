@@ -105,10 +105,10 @@ class Grid:
             squared = power @ power + 2 * left_out * power + restore * identity
             return squared, power + left_out * identity
 
-        change, _ = jax.lax.scan(horner, jnp.zeros_like(small), np.arange(6.0, 0, -1))
+        change, _ = jax.lax.scan(horner, jnp.zeros_like(small), jnp.arange(6.0, 0, -1))
         exponents = np.arange(self._shortest, OCTAVES)
         flags = np.column_stack([exponents < 0, exponents == -1]).astype(float)
-        return jax.lax.scan(square, change, flags)[1]
+        return jax.lax.scan(square, change, jnp.asarray(flags))[1]
 
     def _filled(self, powers: Array, starts: Float[Array, "blocks n"]) -> Float[Array, "n nodes"]:
         """From the value at the start of each block to those at all its nodes, by doubling."""
