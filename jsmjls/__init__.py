@@ -6,6 +6,6 @@ command line can print its help or refuse a file without loading JAX.
 
 import lazy_loader
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
