@@ -1,6 +1,6 @@
 """Run an exported gain table with NumPy alone, as the system that receives it would.
 
-    jsmjls solve examples/outage.toml --out gains.csv
+    jsmjls solve examples/outage.toml --out gains.csv --excess 1e-3
     python examples/run_gain_table.py gains.csv
 
 The plant is the pendulum of outage.toml. Without an argument, the first command is run for you.
@@ -83,6 +83,6 @@ if __name__ == "__main__":
         path = sys.argv[1] if sys.argv[1:] else Path(folder) / "gains.csv"
         if not sys.argv[1:]:
             solve = ["-m", "jsmjls", "solve", Path(__file__).with_name("outage.toml")]
-            subprocess.run([sys.executable, *solve, "--out", path], check=True)
+            subprocess.run([sys.executable, *solve, "--out", path, "--excess", "1e-3"], check=True)
         costs = simulate(read_table(path))
     print(f"cost {costs.mean():.4f}, standard error {costs.std(ddof=1) / len(costs) ** 0.5:.4f}")

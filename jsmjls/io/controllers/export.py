@@ -8,13 +8,11 @@ from ...errors import InputError
 from ...files import atomic_path
 from ...model.controller import Controller
 from ...model.problem import Problem
-from ...studies.evaluate import controller_for, evaluate
 from ..build import build_controller
 from ..tables.text import PathLike
 from .gain_table import GainTable, checked_excess
 from .host import gain_arrays
 from .sampling import table_within
-from .small_table import smallest_table
 from .table_c import write_c
 from .table_csv import write_csv
 from .table_matlab import write_matlab
@@ -99,6 +97,10 @@ def export_gains(
         return None
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
+    # Saving a file should not wait for the solvers to be imported.
+    from ...studies.evaluate import controller_for, evaluate
+    from .small_table import smallest_table
+
     controller = controller_for(problem, controller)
     arrays = gain_arrays(controller)
     if excess is None:

@@ -27,6 +27,7 @@ from .sampling import padded, schedules_of, table_within
 from .targets import weighted_table
 
 _MOST_PRICES = 12
+_TINY = 1e-100  # stands for no error, so that errors have ratios
 _LONGEST_STRIDE = 30  # the most by which one price may change the error allowed in the model
 _SHARED_KNOTS = 16  # tables are padded to this or a doubling of it, to share a compiled price
 
@@ -90,9 +91,11 @@ class _Search:
     def __iter__(self) -> Iterator[GainTable]:
         for _ in range(_MOST_PRICES):
             fit = self.fitter.smallest(self.allowed)
-            if fit is None or not self.passed < fit.error + 1e-300 < self.failed:
+            if fit is not None and fit.error <= self.passed:  # Nothing new, so be bolder once.
+                fit = self.fitter.smallest(min(2 * self.allowed, 0.99 * self.failed))
+            if fit is None or not self.passed < max(fit.error, _TINY) < self.failed:
                 return
-            self.error = fit.error + 1e-300
+            self.error = max(fit.error, _TINY)
             yield _table(self.dense, fit, self.names)
 
     def report(self, used: float) -> None:
@@ -101,10 +104,8 @@ class _Search:
             self.passed = self.error
         else:
             self.failed = self.error
-        # The model is only proportional to the cost roughly, so aim a little high after a pass.
-        aim = 1.15 if used <= 1 else 0.99
-        self.allowed = aim * self.error / np.clip(used, 1 / _LONGEST_STRIDE, _LONGEST_STRIDE)
-        if not self.passed < self.allowed < self.failed:
+        self.allowed = self.error / np.clip(used, 1 / _LONGEST_STRIDE, _LONGEST_STRIDE)
+        if not self.passed <= self.allowed < self.failed:
             self.allowed = math.sqrt(self.passed * self.failed)
 
 
