@@ -49,7 +49,7 @@ def spread(
     policy = Given.of(gains, ages, problem.ages)
     equation = _Moments(problem.chain, problem.plant, policy, problem.second_moment, 0.0, 1.0)
     path = integrate(equation, problem.horizon, _FINER * tolerance, effort)
-    return _read(path, times, tolerance, estimated=estimated)
+    return read_spread(path, times, tolerance, estimated=estimated)
 
 
 def spread_with_error(problem: Chained, *args: Any, effort: Effort) -> Spread:
@@ -72,7 +72,7 @@ class _Moments(Covariance):
 
 
 @compiled
-def _read(
+def read_spread(
     path: Path, times: Float[Array, "times"], tolerance: Scalar, *, estimated: bool
 ) -> Spread:
     modes, *_, size = path.end.matrices.shape

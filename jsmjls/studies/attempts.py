@@ -34,6 +34,8 @@ def checked_options(
 ) -> Options:
     check_call(problem, rtol)
     if solver is not None:
+        if problem.dt is not None:
+            raise InputError("solver: a problem with dt is a recursion, which needs no ODE solver")
         _check_solver(solver)
     max_steps, cells = (
         _count(max_steps, "max_steps", 1, MAX_STEPS),

@@ -48,16 +48,11 @@ FEATURES = {
     "clusters": Feature(
         "clusters of semi-Markov modes", _has_timed_clusters, (), ("simulate", "stability")
     ),
-    "dt": Feature(
-        "discrete time",
-        _given("dt"),
-        ("exponential", "age"),
-        ("solve", "evaluate", "simulate", "stability"),
-    ),
+    "dt": Feature("discrete time", _given("dt"), ("exponential", "age")),
 }
 
 # Pairs of features that have no exact cost together. `simulate` and `stability` need none.
-APART: tuple[tuple[str, str], ...] = (("C", "detection"), ("C", "clusters"), ("C", "dt"))
+APART: tuple[tuple[str, str], ...] = (("C", "detection"), ("C", "clusters"))
 _EXACT_VERBS = ("solve", "evaluate", "moments")
 
 

@@ -9,15 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..control.chained import needs_grid
-from ..control.moments import span_of, spread, spread_with_error
+from ..control.discrete import moments as discrete
+from ..control.moments import Spread, span_of, spread, spread_with_error
 from ..control.outcome import Code
 from ..control.output_feedback.loop import loop_gains, on_true_loop
-from ..control.refinement import settle
+from ..control.refinement import Options, settle
 from ..distributions.base import Scalar
 from ..distributions.rules import numbers
 from ..errors import InputError
+from ..model.controller import Controller
 from ..model.curves import at
 from ..model.problem import Problem
+from ..model.schedules import start_of_step
 from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
 from .attempts import checked_options, raise_on_failure
 from .evaluate import controller_for
@@ -118,11 +121,21 @@ def moments(
     controller = solve(problem) if controller is None else controller
     controller = controller_for(problem, controller, observer)
     times = _default_times(problem) if times is None else _checked(times, problem)
-    on_grid = needs_grid(problem, controller)
-    if on_grid and rtol is None:
+    if needs_grid(problem, controller) and rtol is None:
         options = dataclasses.replace(options, rtol=_GRID_RTOL)
+    found = (_spread if problem.dt is None else discrete.spread)(
+        problem, controller, times, options
+    )
+    raise_on_failure(found.status)
+    parts = found.probabilities, found.mean, found.covariance, found.effort
+    return Moments(times, *parts, jnp.asarray(found.error), found.status, found.error_covariance)
+
+
+def _spread(
+    problem: Problem, controller: Controller, times: Float[Array, "times"], options: Options
+) -> Spread:
     over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
-    found, _ = settle(
+    return settle(
         spread if problem.C is None else spread_with_error,
         over_span,
         lambda effort: on_true_loop(over_span, controller, effort, extended=True),
@@ -130,11 +143,8 @@ def moments(
         controller.ages,
         times,
         options=options,
-        on_grid=on_grid,
-    )
-    raise_on_failure(found.status)
-    parts = found.probabilities, found.mean, found.covariance, found.effort
-    return Moments(times, *parts, jnp.asarray(found.error), found.status, found.error_covariance)
+        on_grid=needs_grid(problem, controller),
+    )[0]
 
 
 @compiled
@@ -144,8 +154,13 @@ def _default_times(problem: Problem) -> Float[Array, "times"]:
         means = map_alike(lambda stay: stay.mean(), problem.process.stays())
         longest = jnp.where(jnp.isfinite(means), means, 0).max()
         rate = abs(at(problem.A, 0)).max()
+        if problem.dt is not None:
+            rate = (
+                jnp.minimum(abs(at(problem.A, 0) - np.eye(problem.states)[None]).max(), 1)
+                / problem.dt
+            )
         span = _STAYS_SHOWN * jnp.where(longest > 0, longest, 1 / jnp.where(rate > 0, rate, 1))
-    return span * np.linspace(0, 1, _TIMES)
+    return start_of_step(span * np.linspace(0, 1, _TIMES), problem.dt)
 
 
 def _checked(times: Any, problem: Problem) -> Float[Array, "times"]:

@@ -146,6 +146,8 @@ def sensitivity(
     law = choose_law(problem, law)
     require(problem, *(("solve", law) if controller is None else ("evaluate",)))
     values = {path: np.asarray(value) for path, value in parameters(problem).items()}
+    for path in ("horizon", "initial_age") if problem.dt is not None else ():
+        values.pop(path, None)  # a whole number of steps has no derivative
     if controller is not None:
         controller = controller_for(problem, controller)
     elif LAWS[law].uses_fits and not problem.stationary:
@@ -190,6 +192,8 @@ def _density_curves(
 ) -> dict[str, Curve]:
     if not (paths := holding_paths(problem)):
         return {}
+    if problem.dt is not None:
+        raise InputError("dt: `density` does not take discrete time; `gradient` does")
     gains = solved(problem, law, options).controller if controller is None else controller
     found, _ = refine(
         lambda now, effort: influence(problem, gains, now.rtol, now.tightening, effort=effort),

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..control.chained import is_exact
+from ..control.discrete import output_feedback as discrete
 from ..control.laws import LAWS, choose_law
 from ..control.laws.covariance import at_stationary_point
 from ..control.laws.design import Design
@@ -159,6 +160,8 @@ def check_stabilising_gain_is_optimal(problem: Problem) -> None:
 def _design(problem: Problem, law: str, options: Options) -> Design:
     if problem.C is None:
         return LAWS[law].design(problem, options)
+    if problem.dt is not None:
+        return discrete.design_with_observer(problem, law, options)
     return design_with_observer(problem, law, options)
 
 

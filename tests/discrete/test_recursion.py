@@ -102,7 +102,7 @@ def test_the_exponential_law_has_the_mean_number_of_steps(packet_loss):
 @pytest.mark.slow
 def test_tails_decide_stability(endless):
     gains = sm.solve(endless)
-    assert sm.evaluate(endless, gains).cost == pytest.approx(gains.cost, rel=1e-9)
+    assert sm.evaluate(endless, gains).cost == pytest.approx(float(gains.cost), rel=1e-9)
     assert sm.evaluate(endless, np.zeros((1, 2))).status is sm.Status.UNSTABLE
     heavy = with_stays(endless, sm.Weibull(2.5, 1.5), sm.LogNormal(-1.5, 0.1))
     assert sm.solve(heavy, throw=False).status is sm.Status.NOT_STABILISABLE
@@ -120,7 +120,7 @@ def test_derivatives_match_differences(packet_loss, horizon):
         changes = {"modes.linked.holding.scale": 1.5 * value, "modes.lost.A[1,0]": 0.2 * value}
         return sm.solve(wider.replace(changes)).cost
 
-    below, at, above = (cost(1 + step) for step in (-1e-4, 0, 1e-4))
+    below, at, above = (float(cost(1 + step)) for step in (-1e-4, 0, 1e-4))
     slope, curvature = jax.jvp(jax.grad(cost), (1.0,), (1.0,))
     assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
     assert curvature == pytest.approx((above - 2 * at + below) / 1e-8, rel=1e-4)

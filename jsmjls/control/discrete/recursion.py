@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ...chains.chain import Chain
 from ...distributions.base import Scalar
 from ...lyapunov.operator import Loops, Matrices, Numbers, inner, phase_product
 from ...numerics.arrays import select
 from ...numerics.linalg import inverse, product, symmetric
+from ...ode.effort import Effort
 from ..plant import Gains, Plant
 from .stein import Stein
 
@@ -25,6 +26,7 @@ class Step(NamedTuple):
 
     costate: Matrices
     noise: Numbers | float
+    expected: Matrices  # of the later co-state
     gains: Gains
     stein: Stein
 
@@ -35,7 +37,8 @@ def step_back(chain: Chain, plant: Plant, gains: Gains | None, costate: Matrices
     gains = greedy(plant, expected) if gains is None else gains
     stein = stein_of(chain, plant, gains)
     earlier = plant.running_cost(gains) + symmetric(stein.moved(expected, stein.loops))
-    return Step(earlier, 0.0 if plant.W is None else inner(plant.W, expected), gains, stein)
+    noise = 0.0 if plant.W is None else inner(plant.W, expected)
+    return Step(earlier, noise, expected, gains, stein)
 
 
 def greedy(plant: Plant, expected: Matrices) -> Gains:
@@ -99,3 +102,29 @@ def march(
 
     state, records = jax.lax.scan(run_if_needed, state, jnp.arange(0.0, capacity, block))
     return state, jax.tree.map(flat, records)
+
+
+def tabulated(
+    step: Callable[[State, Scalar], tuple[State, Array]],
+    state: State,
+    count: Scalar,
+    effort: Effort,
+) -> tuple[State, Array, np.ndarray]:
+    """`march` with a bounded table: row i stands for the steps from `firsts[i]` to `firsts[i + 1]`.
+
+    Every step has its row if there is room. Otherwise the first steps do, where gains change
+    fastest, and the later ones share rows.
+    """
+    step = jax.jit(step)
+    room = effort.table_bytes / (8 * jax.eval_shape(step, state, jnp.zeros(()))[1].size)
+    near = effort.steps if room >= effort.steps else max(int(room / 2), 1)
+    state, rows = march(step, state, jnp.minimum(count, near), near)
+    if near == effort.steps:
+        return state, rows, np.arange(near + 1)
+    rest = effort.steps - near
+    stride = -(-rest // near)
+    state, far = march(
+        lambda now, index: step(now, near + index), state, count - near, rest, stride
+    )
+    firsts = np.append(np.arange(near), near + stride * np.arange(len(far) + 1))
+    return state, jnp.concatenate([rows, far]), firsts

@@ -8,8 +8,10 @@ from ...model.schedules import Ages
 from ...numerics.arrays import compiled, replaced
 from ...ode.effort import Effort
 from ..outcome import Designed, Outcome
+from ..output_feedback.loop import loop_gains
 from ..refinement import Options, settle
 from . import finite, stationary
+from .loop import on_true_loop
 from .stepped import Stepped, has_ages, on_geometric_stays, on_steps
 
 
@@ -40,8 +42,8 @@ def price(problem: Problem, controller: Controller, options: Options) -> tuple[O
     return settle(
         cost_of_gains,
         problem,
-        lambda effort: on_steps(problem, controller, effort),
-        controller.gains,
+        lambda effort: on_true_loop(problem, controller, effort),
+        loop_gains(problem, controller),
         controller.ages,
         options=options,
         on_grid=has_ages(problem, controller),

@@ -16,7 +16,7 @@ from ...numerics.arrays import replaced
 from ...numerics.linalg import is_definite, spectral_radius
 from ..outcome import Designed
 from ..plant import Gains, Plant, pad
-from ..policies import Policy
+from ..policies import Given
 from ..stationary import is_driven
 from .recursion import stein_of, step_back
 from .riccati import Control, stabilising_root
@@ -33,10 +33,10 @@ def optimum(problem: Stepped, tolerance: Scalar) -> Designed:
     return _priced(problem, None, root.value, root.step, status, root.iterations)
 
 
-def cost_of(problem: Stepped, policy: Policy) -> Designed:
+def cost_of(problem: Stepped, policy: Given) -> Designed:
     """The cost of constant gains, and whether they are mean-square stable."""
     own, whole = quadratic_part(problem)[1], problem.plant.at(0.0)
-    gains = policy.gains(jnp.zeros(()), whole, whole.A)
+    gains = policy.gains(jnp.zeros(()), whole)
     costate, correction, status = costate_of(problem, gains[..., : own.A.shape[-1]])
     return _priced(problem, gains, costate, correction, status, 1)
 

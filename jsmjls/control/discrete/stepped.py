@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,12 @@ from ...chains.step_grid import step_grids
 from ...chains.survey import Pace
 from ...distributions.base import Scalar
 from ...model.controller import Controller
-from ...model.curves import Curve, Varying, at
+from ...model.curves import Varying, at, curves_in
+from ...model.observer import Observer
 from ...model.problem import Problem
 from ...model.schedules import Ages
 from ...numerics.arrays import compiled, is_eager, replaced, take
-from ...numerics.linalg import spectral_radius
+from ...numerics.linalg import product, spectral_radius
 from ...ode.effort import Effort
 from ..chained import Chained, Chains, chained
 from ..plant import plant_of
@@ -72,17 +74,28 @@ def has_ages(problem: Problem, controller: Controller | None) -> bool:
 
 
 def on_steps(
-    problem: Problem, controller: Controller | None, effort: Effort, extended: bool = False
+    problem: Problem,
+    controller: Controller | None,
+    effort: Effort,
+    extended: bool = False,
+    for_observer: bool = False,
 ) -> Chains:
-    """On ages that suit the controller or, without one, the age law."""
+    """On ages that suit the controller or, without one, the age law.
+
+    An observer gains by knowing the age even of a memoryless stay.
+    """
     extended = extended or problem.affine or (controller is not None and controller.affine)
     if not has_ages(problem, controller):
         return Chains(_exact(problem, count=1, extended=extended))
-    paces = _paces(problem.with_process(None), None if controller is None else controller.gains)
-    if count := _exact_count(problem, paces, problem.horizon, _schedules(controller), effort):
+    gains, observer = (
+        (None, None) if controller is None else (controller.gains, controller.observer)
+    )
+    paces = _paces(problem.with_process(None), gains, observer)
+    ends = [np.inf] if for_observer else [ages.edges for ages in _schedules(controller)]
+    if count := _exact_count(problem, paces, problem.horizon, ends, effort):
         return Chains(_exact(problem, count=count, extended=extended))
     cells = effort.coarse_cells, effort.cells
-    grids = step_grids(problem.process, _dt(problem), paces, problem.horizon, cells)
+    grids = step_grids(problem.process, clock_of(problem), paces, problem.horizon, cells)
     fine, (chain, ages) = _on_grids(problem, grids, extended=extended)
     return Chains(fine, replaced(fine, chain=chain, ages=ages))
 
@@ -97,11 +110,14 @@ def on_geometric_stays(problem: Problem, effort: Effort) -> Chains:
     if count := _exact_count(fresh, paces, endless, [], effort):
         chain = _exact(fresh, count=count, extended=problem.affine).chain
     else:
-        chain = take(step_grids(process, _dt(problem), paces, endless, (_CELLS_FOR_MEANS,))[0], 0)
+        chain = take(
+            step_grids(process, clock_of(problem), paces, endless, (_CELLS_FOR_MEANS,))[0], 0
+        )
     return Chains(_geometric(problem, chain))
 
 
-def _dt(problem: Problem) -> float:
+def clock_of(problem: Problem) -> float:
+    """The step of a problem that is known to be discrete."""
     assert problem.dt is not None
     return problem.dt
 
@@ -112,15 +128,18 @@ def _schedules(controller: Controller | None) -> list[Ages]:
 
 
 def _exact_count(
-    problem: Problem, paces: Pace, horizon: Scalar, schedules: list[Ages], effort: Effort
+    problem: Problem, paces: Pace, horizon: Scalar, ends: list[Any], effort: Effort
 ) -> int | None:
-    """The ages of an exact chain, if its size can be chosen from the values and is affordable."""
-    known = problem.process, paces.growth, horizon, schedules
+    """The ages of an exact chain, if its size can be chosen from the values and is affordable.
+
+    `ends` holds the ages up to which gains depend on the age.
+    """
+    known = problem.process, paces.growth, horizon, ends
     if not is_eager(known):
         return None
-    process, growths, horizon, schedules = jax.lax.stop_gradient(known)
-    oldest = max((np.asarray(ages.edges).max() for ages in schedules), default=0.0)
-    needed = steps.ages_needed(process, _dt(problem), growths, float(horizon), oldest)
+    process, growths, horizon, ends = jax.lax.stop_gradient(known)
+    oldest = max((np.max(np.asarray(ages)) for ages in ends), default=0.0)
+    needed = steps.ages_needed(process, clock_of(problem), growths, float(horizon), oldest)
     affordable = max(_MOST_ENTRIES / problem.states**2, _FEW_AGES, 4 * effort.cells)
     if needed > min(affordable, steps.MOST_AGES):
         return None
@@ -133,7 +152,7 @@ def _stepped(problem: Problem, chain: Chain, ages: Ages | None, extended: bool) 
 
 @_briefly
 def _exact(problem: Problem, *, count: int, extended: bool) -> Stepped:
-    chain, ages = steps.step_chain(problem.process, _dt(problem), count, problem.stationary)
+    chain, ages = steps.step_chain(problem.process, clock_of(problem), count, problem.stationary)
     return _stepped(problem, chain, ages if count > 1 else None, extended)
 
 
@@ -151,9 +170,9 @@ def _geometric(problem: Problem, by_age: Chain) -> Stepped:
 
 
 @_briefly
-def _paces(problem: Problem, gains: Varying | None) -> Pace:
+def _paces(problem: Problem, gains: Varying | None, observer: Observer | None) -> Pace:
     """The time scales of each mode per unit of time, in closed loop or under good gains."""
-    problem, gains = jax.lax.stop_gradient((problem, gains))
+    problem, gains, observer = jax.lax.stop_gradient((problem, gains, observer))
     plant, identity = plant_of(problem), np.eye(problem.states)[None, None, None]
 
     def pace(t: Scalar) -> tuple[Array, Array]:
@@ -161,13 +180,16 @@ def _paces(problem: Problem, gains: Varying | None) -> Pace:
         if gains is None:
             loops, change = now.A, replaced(now, A=now.A - identity).hamiltonian()
         else:
-            K = at(gains, t)[..., : problem.states]
-            loops = now.closed_loop(K[:, None, None] if K.ndim == 3 else K[:, :, :1])
+            loops = now.closed_loop(Given(gains).gains(t, now)[:, :, :1])
+            if observer is not None:
+                A, C = (at(each, t)[:, None, None] for each in (observer.A, observer.C))
+                errors = A - product(Given(observer.gains).by_phase(t)[:, :, :1], C)
+                loops = jnp.concatenate([loops, errors], axis=1)
             change = loops - identity
         return spectral_radius(change, 7).max((1, 2)), spectral_radius(loops, 40).max((1, 2))
 
-    varying = problem.time_varying or isinstance(gains, Curve)
+    varying = problem.time_varying or curves_in((gains, observer))
     times = problem.horizon * np.linspace(0, 0.9, 4) if varying else jnp.zeros(1)
     changes, radii = (each.max(axis=0) for each in jax.vmap(pace)(times))
     per_step = jnp.minimum(changes, 1), jnp.log(jnp.maximum(radii, 0.3))
-    return Pace(*(2 * each / _dt(problem) for each in per_step))
+    return Pace(*(2 * each / clock_of(problem) for each in per_step))

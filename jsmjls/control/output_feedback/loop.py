@@ -42,7 +42,7 @@ def on_true_loop(
     pace = pace_of_observer(observer, problem.horizon) if needs_grid(problem, controller) else None
     fine, coarse = on_true_chain(problem, controller, effort, extended, least_pace=pace)
     mean = problem.start_mean()
-    return Chains(*(each and _joined(each, sensors, observer, mean) for each in (fine, coarse)))
+    return Chains(*(each and joined(each, sensors, observer, mean) for each in (fine, coarse)))
 
 
 def loop_gains(problem: Problem, controller: Controller) -> Varying:
@@ -107,9 +107,10 @@ class JointPlant(eqx.Module):
 
 
 @functools.partial(compiled, runs_briefly=True)
-def _joined(
+def joined(
     problem: Chained, sensors: Sensors, observer: Observer, mean: Float[Array, "states"]
 ) -> Chained:
+    """The problem on its chain, with the error of this observer among its states."""
     states, gains = len(mean), Given.of(observer.gains, observer.ages, problem.ages)
     plant = JointPlant(problem.plant, sensors, replaced(observer, gains=None, ages=None), gains)
     terminal = _widened(_widened(problem.terminal, states, -1), states, -2)
