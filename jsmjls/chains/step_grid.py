@@ -29,8 +29,8 @@ Edges = Float[Array, "cells+1"]  # in steps
 Endings = Float[Array, "cells branches powers"]
 
 _POWERS = np.arange(2 * NODES + 1)
-_BERNOULLI = (1, 1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0)
-_SUMMED = 16  # points of the rule that sums over a cell
+_SUMMED = 14  # points of the rule that sums over a cell
+_BERNOULLI = (1, 1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0, -691 / 2730)
 _OLDEST = 1e15  # steps, past which floats cannot count them
 
 
@@ -137,11 +137,19 @@ def _atom_endings(stay: Stay, edges: Edges, count: Array, log_reached: Array, dt
 
 
 def _summation_rule(count: Scalar) -> tuple[Float[Array, "points"], Float[Array, "points"]]:
-    """Gauss's rule for the mean over 0, 1, ..., count - 1, from Gram's polynomials."""
-    degree = np.arange(1, _SUMMED)
-    beside = degree * jnp.sqrt(jnp.maximum(1 - (degree / count) ** 2, 0) / (16 * degree**2 - 4))
-    x, vectors = jnp.linalg.eigh(jnp.diag(beside, 1) + jnp.diag(beside, -1))
-    return count * x + (count - 1) / 2, vectors[0] ** 2
+    """A rule for the mean over 0, 1, ..., count - 1: Gauss's, with the Euler-Maclaurin terms of the
+    polynomial through its points."""
+    x, weights = np.polynomial.legendre.leggauss(_SUMMED)
+    basis = np.linalg.inv(np.polynomial.legendre.legvander(x, _SUMMED - 1))
+
+    def at_ends(order: int) -> np.ndarray:
+        return np.polynomial.legendre.legval([-1, 1], np.polynomial.legendre.legder(basis, order))
+
+    orders = np.arange(1, _SUMMED - 1, 2)
+    terms = [_BERNOULLI[k + 1] / math.factorial(k + 1) * np.diff(at_ends(k))[:, 0] for k in orders]
+    spacing = 2 / jnp.maximum(count - 1, 1)
+    sums = (count - 1) / 2 * weights + at_ends(0).mean(axis=1) + spacing**orders @ np.stack(terms)
+    return (count - 1) * (x + 1) / 2, sums / count
 
 
 def _blocks(
