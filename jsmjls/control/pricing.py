@@ -10,6 +10,7 @@ from ..ode.effort import Effort
 from ..progress import progress
 from . import finite, stationary
 from .chained import Chained, needs_grid
+from .detection import closed_loop_on_pairs
 from .discrete import solvers as discrete
 from .outcome import Outcome
 from .output_feedback.loop import loop_gains, on_true_loop
@@ -20,6 +21,7 @@ from .refinement import Options, settle
 
 def price(problem: Problem, controller: Controller, options: Options) -> tuple[Outcome, Effort]:
     """The cost with its errors, and the effort that it took."""
+    problem, controller = closed_loop_on_pairs(problem, controller)
     with progress("Pricing"):
         if problem.dt is not None:
             return discrete.price(problem, controller, options)

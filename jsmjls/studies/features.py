@@ -42,17 +42,22 @@ FEATURES = {
     "reset": Feature("resets of the state", _given("reset")),
     "discount": Feature("discounting", _given("discount")),
     "initial_age": Feature("a stay already under way", _is_under_way),
+    "steady": Feature("a steady start", lambda problem: problem.process.steady),
     "C": Feature("output feedback", _given("C"), ("exponential", "occupancy", "age")),
     "P0": Feature("a random start about x0", _given("P0")),
-    "detection": Feature("late or wrong detection", _given("detection"), (), ("simulate",)),
-    "clusters": Feature(
-        "clusters of semi-Markov modes", _has_timed_clusters, (), ("simulate", "stability")
-    ),
+    "detection": Feature("late or wrong detection", _given("detection"), ("covariance",)),
+    "clusters": Feature("clusters of semi-Markov modes", _has_timed_clusters, ("covariance",)),
     "dt": Feature("discrete time", _given("dt"), ("exponential", "age")),
 }
 
 # Pairs of features that have no exact cost together. `simulate` and `stability` need none.
-APART: tuple[tuple[str, str], ...] = (("C", "detection"), ("C", "clusters"))
+APART: tuple[tuple[str, str], ...] = (
+    ("C", "detection"),
+    ("C", "clusters"),
+    ("dt", "detection"),
+    ("dt", "clusters"),
+    ("steady", "detection"),
+)
 _EXACT_VERBS = ("solve", "evaluate", "moments")
 
 

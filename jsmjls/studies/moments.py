@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..control.chained import needs_grid
+from ..control.detection import by_true_mode, closed_loop_on_pairs
 from ..control.discrete import moments as discrete
 from ..control.moments import Spread, span_of, spread, spread_with_error
 from ..control.outcome import Code
@@ -121,13 +122,13 @@ def moments(
     controller = solve(problem) if controller is None else controller
     controller = controller_for(problem, controller, observer)
     times = _default_times(problem) if times is None else _checked(times, problem)
-    if needs_grid(problem, controller) and rtol is None:
+    if (problem.detection or needs_grid(problem, controller)) and rtol is None:
         options = dataclasses.replace(options, rtol=_GRID_RTOL)
     found = (_spread if problem.dt is None else discrete.spread)(
         problem, controller, times, options
     )
     raise_on_failure(found.status)
-    parts = found.probabilities, found.mean, found.covariance, found.effort
+    parts = by_true_mode(problem, found.probabilities), found.mean, found.covariance, found.effort
     return Moments(times, *parts, jnp.asarray(found.error), found.status, found.error_covariance)
 
 
@@ -135,6 +136,7 @@ def _spread(
     problem: Problem, controller: Controller, times: Float[Array, "times"], options: Options
 ) -> Spread:
     over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
+    over_span, controller = closed_loop_on_pairs(over_span, controller)
     return settle(
         spread if problem.C is None else spread_with_error,
         over_span,
@@ -143,7 +145,7 @@ def _spread(
         controller.ages,
         times,
         options=options,
-        on_grid=needs_grid(problem, controller),
+        on_grid=needs_grid(over_span, controller),
     )[0]
 
 

@@ -35,6 +35,8 @@ def true_cost(
 
 
 def is_priced_on_grid(problem: Problem, controller: Controller | None, law: str) -> bool:
+    if problem.detection is not None:
+        return True
     if controller is not None:
         return needs_grid(problem, controller)
     return not is_exact(problem, by_age=law == "age")

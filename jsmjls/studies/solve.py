@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..control.chained import is_exact
+from ..control.detection import without_detection
 from ..control.discrete import output_feedback as discrete
 from ..control.laws import LAWS, choose_law
 from ..control.laws.covariance import at_stationary_point
@@ -50,7 +51,7 @@ def solve(
         The process, the plants and the weights.
     law : {"age", "covariance", "occupancy", "exponential"}, optional
         What the gains may depend on, and how they are found. The default is "age", the optimum,
-        or "covariance" where modes are hidden.
+        or "covariance" where modes are hidden or detected late.
     order : int, optional
         The phases of each fit. The occupancy law needs PH or ME stays, and fits any other.
     tune : bool
@@ -127,7 +128,8 @@ def designed_and_priced(
 ) -> tuple[Design, Outcome, Effort]:
     """A law's gains, their true cost, and the effort that the cost took."""
     with progress(f"Solving: {law} law"):
-        if not problem.process.hidden and is_exact(problem, by_age=True):
+        in_view = not problem.process.hidden and problem.detection is None
+        if in_view and is_exact(problem, by_age=True):
             # With exponential stays in plain view, the four laws are one.
             stats = {"residual": 0.0} if law == "covariance" else {}
             design = dataclasses.replace(_design(problem, "age", options), stats=stats)
@@ -149,7 +151,7 @@ def designed_and_priced(
 
 def lower_bound(problem: Problem, options: Options) -> Scalar:
     """The optimal cost with every mode and its age in view, which no law can beat."""
-    return LAWS["age"].design(problem, options).found.cost
+    return LAWS["age"].design(without_detection(problem), options).found.cost
 
 
 def check_stabilising_gain_is_optimal(problem: Problem) -> None:

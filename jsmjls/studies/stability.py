@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..control.detection import closed_loop_on_pairs
 from ..distributions.base import Scalar
 from ..errors import InputError, JsmjlsWarning, SolveError, Status
 from ..growth.rate import Growth, growth, working_bytes
@@ -114,6 +115,7 @@ def stability(problem: Problem, controller: Any = None) -> Stability:
     else:
         controller = loop_controller(problem, controller)
     _check_constant(problem, controller)
+    problem, controller = closed_loop_on_pairs(problem, controller, any_start=True)
     if is_plain_call():
         result = _judged(problem, controller)
         return Stability(bool(result.stable), result.rate, result.error)

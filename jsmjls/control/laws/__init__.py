@@ -8,7 +8,7 @@ from .design import Law
 # From the law that sees most to the one that sees least.
 LAWS = {
     "age": Law(age.design),
-    "covariance": Law(covariance.design, sees_the_mode=False, uses_fits=True),
+    "covariance": Law(covariance.design, sees_the_mode=False),
     "occupancy": Law(occupancy.design, has_stationary_form=False, uses_fits=True),
     "exponential": Law(exponential.design),
 }
@@ -20,6 +20,11 @@ def objection(problem: Problem, law: str) -> str | None:
         return (
             f"the {law} law has to see the mode, and this process has hidden modes, which share a "
             "cluster; use the covariance law"
+        )
+    if problem.detection is not None and LAWS[law].sees_the_mode:
+        return (
+            f"the {law} law has to see the mode, and with `detection` it is reported late or "
+            "wrongly; use the covariance law"
         )
     if problem.stationary and not LAWS[law].has_stationary_form:
         return (
