@@ -1,4 +1,4 @@
-"""Write the made-up log that docs/tutorial.md starts from.
+"""Write a made-up log of events, with a row for each change of state.
 
 Three reactors share one design of cooling pump. A pump runs until it clogs or trips; a clogged
 pump is flushed, or trips. Times are in minutes.

@@ -40,6 +40,9 @@ class _Tail(eqx.Module):
     unseen: Bool[Array, ""]  # whether it starts beyond the horizon
 
 
+_RARE = 1e-3  # the chance of reaching a cell, below which its exits may be evened out
+
+
 def age_chains(
     process: Process, paces: Pace, horizon: Scalar, cells: tuple[int, ...]
 ) -> tuple[Chain, Ages]:
@@ -162,6 +165,10 @@ def _blocks(
     width = jnp.where(real[:-1], jnp.diff(edges), end)
     moments, survived = measured.in_cells()
     within, leave, arrive, exits, x, weights = jax.vmap(_cell)(moments, survived)
+    if exits.shape[-1] > 1:
+        rare = measured.log_survivals[:-1] - tail.log_start < np.log(_RARE)
+        smooth = measured.atoms[:-1, :, 0].sum(axis=1) == 0
+        exits = jax.vmap(_without_deep_dips)(exits, weights, rare & smooth)
     nodes = edges[:-1, None] + width[:, None] * x
     times = width * weights.sum(axis=1)  # in each cell, given that it is reached
     mean = jax.lax.stop_gradient(
@@ -180,6 +187,19 @@ def _blocks(
         with_tail(exits / width[:, None, None], jnp.tile(hazards, (NODES, 1))),
         with_tail(nodes, end * (2.0 + np.arange(NODES))),
     )
+
+
+def _without_deep_dips(
+    exits: Float[Array, "nodes branches"], weights: Float[Array, "nodes"], allowed: Array
+) -> Float[Array, "nodes branches"]:
+    """A wide, rare cell in which one branch dies out can give it a large negative rate, for which
+    the Riccati equation has no root. Even out the branches' shares as far as it takes, keeping the
+    rate of each node and the mass of each branch."""
+    means = weights @ exits / weights.sum()
+    even = exits.sum(axis=1, keepdims=True) * (means / (means.sum() + 1e-100))[None]
+    depth = jnp.where(allowed, -0.1 * means.sum() - exits, 0)
+    needed = jnp.where(depth > 0, depth / jnp.maximum(even - exits, depth), 0)
+    return exits + jax.lax.stop_gradient(needed.max()) * (even - exits)
 
 
 def _tail_hazards(

@@ -33,6 +33,7 @@ from .plant import Gains, Plant
 
 _MOST_ITERATIONS = 400
 _MOST_REJECTIONS = 80
+_MOST_NEAR = 20
 _MOST_DOUBLINGS = 45
 _NOISE = 1e-4  # a relative step below this that has stopped shrinking is rounding
 
@@ -50,10 +51,16 @@ class Newton(eqx.Module):
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
     rejections: Int[Array, ""]
+    near: Int[Array, ""]  # small steps that were taken with no shift
 
     @property
     def going(self) -> Bool[Array, ""]:
-        return _going(self.converged, self.unproven, self.iterations, self.rejections)
+        return _going(self.converged, self.unproven, self.iterations, self.rejections, self.near)
+
+    @property
+    def wandered(self) -> Bool[Array, ""]:
+        """Whether it found stabilising gains but no root, as on a grid with a cell too wide."""
+        return ~self.converged & (self.near > 3)
 
 
 def stabilising_root(
@@ -124,8 +131,10 @@ def _inverse_jacobian(
 
 
 @compiled
-def _going(converged: Array, unproven: Array, iterations: Array, rejections: Array) -> Array:
-    able = (iterations < _MOST_ITERATIONS) & (rejections < _MOST_REJECTIONS)
+def _going(
+    converged: Array, unproven: Array, iterations: Array, rejections: Array, near: Array
+) -> Array:
+    able = (iterations < _MOST_ITERATIONS) & (rejections < _MOST_REJECTIONS) & (near < _MOST_NEAR)
     return able & (~converged | unproven)
 
 
@@ -146,7 +155,9 @@ def _start(chain: Chain, plant: Plant, discount: Scalar | None) -> Newton:
     unproven = found & ~is_definite(Q - 1e-8 * Q * np.eye(A.shape[-1])[None, None, None])
     shift, none = jnp.where(found, 0, rate), jnp.zeros((), int)
     step, no = jnp.zeros_like(costate), jnp.array(False)
-    return Newton(costate, step, jnp.array(jnp.inf), shift, rate, size, unproven, no, none, none)
+    return Newton(
+        costate, step, jnp.array(jnp.inf), shift, rate, size, unproven, no, none, none, none
+    )
 
 
 @compiled
@@ -202,6 +213,7 @@ def _step(
         converged=converged,
         iterations=now.iterations + 1,
         rejections=now.rejections + ~sound,
+        near=now.near + (taken & unshifted & (moved < 0.05)),
     )
 
 

@@ -120,7 +120,9 @@ def _optimum(problem: Chained, root: Newton) -> Designed:
     costate = with_derivative(chain, plant, root.costate)
     loops = plant.closed_loop(plant.greedy(costate))
     held = root.converged & _tails_hold(problem, loops, 0.0, proven=True)
-    status = jnp.where(held, Status.SUCCESS, Status.NOT_STABILISABLE)
+    rootless = Status.NOT_CONVERGED if problem.ages is None else Status.UNRESOLVED
+    failure = jnp.where(root.wandered, rootless, Status.NOT_STABILISABLE)
+    status = jnp.where(held, Status.SUCCESS, failure)
     return _priced(problem, Observed(), costate, root.step, status, root.iterations)
 
 

@@ -39,3 +39,16 @@ def test_a_warning_blames_a_grid_that_the_user_fixed(case, expected):
         solution = sm.solve(case("outage"), cells=8)
     assert raised[0].filename == __file__
     assert 1e-5 < abs(solution.cost - expected["outage"]["age"]) <= solution.cost_error
+
+
+@pytest.mark.slow
+def test_a_branch_that_dies_out_in_a_rare_cell_does_not_hide_the_root():
+    clogged = [None, sm.LogNormal(1.515, 0.3404), sm.Weibull(3.568, 9.205)]
+    stays = [clogged, sm.Weibull(3.2, 30), sm.Gamma(11.66, 4.058)]
+    process = sm.SemiMarkov([[0, 0.786, 0.214], [0.7, 0, 0.3], [0, 1, 0]], stays, initial=1)
+    plant = {"A": [[0.3, -1], [0, -0.5]], "B": [[[0], [b]] for b in (0.2, 0.5, 0)], "R": 1}
+    weights = {"Q": np.diag([1, 0]), "W": np.diag([0.1, 0])}
+    problem = sm.Problem(process, **plant, **weights, horizon=math.inf, x0=[0, 0])
+    solution, finer = sm.solve(problem), sm.solve(problem, cells=60)
+    assert solution.stats["cells"] == 20
+    assert abs(solution.cost - finer.cost) <= solution.cost_error
