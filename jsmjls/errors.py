@@ -103,6 +103,7 @@ _MESSAGES = {
     Status.NOT_CONVERGED: "the iteration did not converge; loosen rtol, or rescale the state",
     Status.NOT_DETECTABLE: (
         "no observer under this law can follow the plant in mean square; let C see the unstable "
-        "states, shorten the stays in which it does not, or use a finite horizon"
+        "states, shorten the stays in which it does not, give W a share in every marginal state, "
+        "or use a finite horizon"
     ),
 }

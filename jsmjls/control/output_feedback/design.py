@@ -31,6 +31,7 @@ def design_with_observer(problem: Problem, law: str, options: Options) -> Design
     """For a problem with C."""
     if law == "age":
         return _by_age(problem, options)
+    options = dataclasses.replace(options, tabulates=True)  # the gains are still to be priced
     if law == "exponential":
         return _by_markov_model(problem, options)
     return _by_mode(problem, LAWS[law].design(problem, options), options)
@@ -46,7 +47,6 @@ def _by_age(problem: Problem, options: Options) -> Design:
 def _by_markov_model(problem: Problem, options: Options) -> Design:
     """Exponential stays can be far longer than the real ones, so with no end the model may have no
     observer though the process has. The law then has H = 0, and predicts an infinite cost."""
-    options = dataclasses.replace(options, tabulates=True)  # its gains are still to be priced
     stage = _even_if_lost if problem.stationary else separated
     found, effort = _together(stage, problem, options, on_grid=False)
     if problem.stationary:
@@ -90,6 +90,8 @@ def _together(
 
     def attempt(options: Options, effort: Effort) -> Separated:
         both, tolerance = chains(effort), options.step_tolerance(on_grid)
+        # Every pass keeps a table here, and clearing the unused part of a large one is slow.
+        effort = dataclasses.replace(effort, table_bytes=effort.table_bytes / 4)
         # Every check prices this one observer, so the error is that of the cost that it has.
         observer = run(observer_gains, both.fine, sensors, tolerance, effort=effort)
         observer = observer if on_grid else by_mode(observer)

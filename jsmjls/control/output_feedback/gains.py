@@ -154,4 +154,6 @@ def _constant_gains(
 ) -> tuple[Array, Array]:
     dual = sensors.dual(plant.at(0.0), 0.0)
     covariance = with_derivative(chain, dual, root.costate, chain.initial)
-    return -dual.greedy(covariance).mT, ~root.converged * Status.NOT_DETECTABLE
+    on_grid = chain.shape[1] > 1
+    failure = jnp.where(on_grid & root.wandered, Status.UNRESOLVED, Status.NOT_DETECTABLE)
+    return -dual.greedy(covariance).mT, jnp.where(root.converged, Status.SUCCESS, failure)

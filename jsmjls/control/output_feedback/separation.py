@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float
 
 from ...distributions.base import Scalar
 from ...errors import Status
-from ...lyapunov.operator import inner
 from ...model.curves import Varying
 from ...numerics.arrays import compiled, replaced
 from ...numerics.linalg import diagonal, spectral_radius, symmetric
@@ -31,6 +30,8 @@ from ..outcome import Designed, Outcome, first_failure
 from ..plant import AnyPlant, Plant
 from ..policies import Given
 from .sensors import Sensors, driven, noise_of
+
+_SLACK = 3, 100  # the range of the factor on the least sizes; derivatives in V set the upper end
 
 
 class Separated(Designed):
@@ -126,17 +127,22 @@ def _over_horizon(
 
 @functools.partial(compiled, runs_briefly=True)
 def _equation(error: Chained, policy: Given, control_cost: Scalar) -> _ErrorCostate:
-    """Its least sizes are what K'R K builds up in the fastest time constant."""
+    """Its least sizes are what K'R K builds up in the fastest time constant, or more where an error
+    of that size would be lost beside the control's cost."""
 
-    def built_up(t: Scalar) -> tuple[Array, Scalar]:
+    def built_up(t: Scalar) -> tuple[Array, Array]:
         plant = error.plant.at(t)
         weight = plant.running_cost(policy.gains(t, plant))
         brief = 1 / (2 * spectral_radius(plant.A[:, 0, 0], 3).max() + 1 / error.horizon)
-        cost = brief**2 * abs(inner(weight, noise_of(plant))).mean()
-        return brief * diagonal(weight).mean(axis=(1, 2), keepdims=True), cost
+        sizes = brief * diagonal(weight).mean(axis=(1, 2), keepdims=True)
+        return sizes, diagonal(noise_of(plant)).mean(axis=(0, 1, 2))
 
-    sizes, costs = jax.vmap(built_up)(error.horizon * np.array([0, 0.5, 1]))
-    least = jax.lax.stop_gradient((abs(control_cost) + costs.mean(), sizes.mean(axis=0)))
+    times = error.horizon * np.array([0, 0.5, 1])
+    sizes, noise = (each.mean(axis=0) for each in jax.vmap(built_up)(times))
+    stirred = diagonal(error.second_moment) + error.horizon * noise
+    cost = sizes.mean(axis=(0, 1, 2)) @ stirred
+    slack = jnp.clip(0.1 * abs(control_cost) / (cost + 1e-300), *_SLACK)
+    least = jax.lax.stop_gradient((abs(control_cost) + cost, slack * sizes))
     chain = error.chain.discounted(error.discount)
     return _ErrorCostate(chain, error.plant, policy, None, error.terminal, *least)
 
