@@ -96,8 +96,8 @@ def test_one_mode_is_the_lqg_of_python_control():
     assert solution.estimation_cost == pytest.approx(np.trace(gain @ covariance @ gain.T), rel=1e-8)
 
     given = sm.evaluate(one_mode(), -gain, observer=observer_gain)
-    assert given.cost == pytest.approx(solution.cost, rel=1e-8)
-    assert given.estimation_cost == pytest.approx(solution.estimation_cost, rel=1e-8)
+    assert given.cost == pytest.approx(float(solution.cost), rel=1e-8)
+    assert given.estimation_cost == pytest.approx(float(solution.estimation_cost), rel=1e-8)
     drifting = sm.evaluate(one_mode(), K, observer=0 * H)
     assert drifting.status is sm.Status.UNSTABLE
     assert drifting.control_cost < drifting.estimation_cost == math.inf
@@ -140,9 +140,10 @@ def test_the_command_prices_the_gains_in_a_file(tmp_path, capsys):
     assert run(["evaluate", str(tmp_path / "loop.toml"), "--json"]) == 0
     shown, wanted = json.loads(capsys.readouterr().out), sm.evaluate(one_mode(), K, observer=H)
     for name in ("cost", "control_cost", "estimation_cost"):
-        assert shown[name] == pytest.approx(getattr(wanted, name))
+        assert shown[name] == pytest.approx(float(getattr(wanted, name)))
 
 
+@pytest.mark.slow
 def test_an_observer_with_the_wrong_model():
     model, gains = wider(), np.append(K, [[0.4]], axis=1)
     controller = as_controller(model, gains, H)
@@ -209,7 +210,7 @@ def test_a_markov_process_gets_the_best_filter_by_mode():
     for t, i in [(0.1, 0), (0.1, 1), (2, 1)]:
         found = solution.controller.observer_gain(t, i)
         np.testing.assert_allclose(found, gain_of(exact.sol(t), i), rtol=1e-5)
-    lookup = jax.jit(solution.controller.lookup)
+    lookup = jax.jit(lambda *point: solution.controller.lookup(*point))
     cost, _ = loop_in_scipy(
         problem,
         problem,
