@@ -22,7 +22,7 @@ from ...studies.results import Evaluation
 from ..build import build_controller
 from .gain_arrays import GainArrays
 from .gain_table import AXES, GainTable
-from .knots import Fit, Fitter
+from .knots import Fit, Fitter, Target
 from .sampling import padded, schedules_of, table_within
 from .targets import weighted_table
 
@@ -55,14 +55,19 @@ def smallest_table(
     best = None
     # The fits are many and small, and BLAS threads would spend their time waiting for each other.
     with threadpool_limits(1, "blas"), progress("Choosing the knots"):
-        if (search := _Search.of(problem, controller, arrays, excess)) is not None:
+        weights = exposure(problem, controller)
+        # A law that is not optimal feels its gain at first order, even where the state is small.
+        # If the weights miss such a place, the second search spreads them more evenly.
+        for floor in () if weights is None else (excess / 10, 0.1):
+            assert weights is not None
+            search = _Search(*weighted_table(problem, arrays, weights, excess, floor), 2 * excess)
             for table in search:
                 found, used = priced(table)
                 search.report(used)
                 if used <= 1 and (best is None or table.rows <= best[0].rows):
                     best = table, found, own
-    if best is not None:
-        return best
+            if best is not None:
+                return best
     for share in (1, 0.1, 0.01):  # The model has failed, so follow the shape of the gains.
         table = table_within(arrays, float(np.clip(share * math.sqrt(excess), 1e-6, 0.1)))
         found, used = priced(table)
@@ -74,19 +79,10 @@ def smallest_table(
 class _Search:
     """Bisection on the error allowed in the model, guided by the true prices."""
 
-    def __init__(self, dense: GainTable, fitter: Fitter, names: list[str], allowed: float) -> None:
-        self.dense, self.fitter, self.names, self.allowed = dense, fitter, names, allowed
+    def __init__(self, dense: GainTable, targets: dict[str, Target], allowed: float) -> None:
+        self.dense, self.names, self.allowed = dense, list(targets), allowed
+        self.fitter = Fitter(dense.times, dense.ages, list(targets.values()))
         self.passed, self.failed, self.error = 0.0, math.inf, math.nan
-
-    @classmethod
-    def of(
-        cls, problem: Problem, controller: Controller, arrays: GainArrays, excess: float
-    ) -> "_Search | None":
-        if (found := exposure(problem, controller)) is None:
-            return None
-        dense, targets = weighted_table(problem, arrays, found, excess)
-        fitter = Fitter(dense.times, dense.ages, list(targets.values()))
-        return cls(dense, fitter, list(targets), 2 * excess)
 
     def __iter__(self) -> Iterator[GainTable]:
         for _ in range(_MOST_PRICES):

@@ -13,14 +13,14 @@ from .sampling import padded, schedules_of, tabulate
 
 _NUMBERS = 1e6  # in the weights, which sets how dense the grid can be
 _FEWEST_POINTS, _MOST_POINTS = 32, 400  # on an axis
-_FLOOR = 0.1  # of the excess: the weight that is spread evenly, wherever the state may be
 
 
 def weighted_table(
-    problem: Problem, arrays: GainArrays, exposure: Exposure, excess: float
+    problem: Problem, arrays: GainArrays, exposure: Exposure, excess: float, floor: float
 ) -> tuple[GainTable, dict[str, Target]]:
     """The dense table, and targets for its gains "K" (with the feedforward) and for whatever of
-    the observer varies. An error as large as a target itself costs about one."""
+    the observer varies. An error as large as a target itself costs about one, and `floor`
+    more is spread evenly, wherever the state may be."""
     modes, size = len(arrays.names), arrays.states + 1
     varies = any(each.knots is not None for each in schedules_of(arrays))
     count = _MOST_POINTS
@@ -36,7 +36,7 @@ def weighted_table(
         moments = np.tensordot(clusters[:, None] == clusters, moments, 1)
 
     table = tabulate(arrays, times if varies else np.zeros(1), ages)
-    values, width, floor = table.values, arrays.gains.shape[-1], _FLOOR * excess
+    values, width = table.values, arrays.gains.shape[-1]
     gains = values["K"]
     if arrays.affine:
         gains = np.concatenate([gains, values["feedforward"][..., None]], axis=-1)
