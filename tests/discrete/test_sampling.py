@@ -99,4 +99,4 @@ def test_the_cost_tends_to_the_continuous_one_over_stays_of_a_million_steps(case
     limit = sm.solve(problem).cost
     gaps = [float(sm.solve(problem.sampled(dt)).cost / limit - 1) for dt in (1e-3, 1e-4, 1e-6)]
     assert gaps[0] == pytest.approx(10 * gaps[1], rel=0.05)
-    assert abs(gaps[2]) < 2e-5 < abs(gaps[1])
+    assert abs(gaps[2]) < 0.05 * abs(gaps[1]) < 1e-6

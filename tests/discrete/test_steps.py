@@ -13,12 +13,13 @@ from jsmjls.chains.occupancy import time_per_visit
 from jsmjls.chains.step_grid import step_grids
 from jsmjls.chains.steps import step_odds
 from jsmjls.chains.survey import Pace
+from jsmjls.distributions.empirical import Empirical
 
 
 @pytest.mark.slow
 def test_a_grid_keeps_the_mean_number_of_steps():
     lengths, dt = np.random.default_rng(0).uniform(0.1, 3, 200), 1e-3
-    stays = [sm.LogNormal(0, 1), sm.Empirical(lengths)]
+    stays = [sm.LogNormal(0, 1), Empirical(lengths)]
     process, paces = sm.SemiMarkov([[0, 1], [1, 0]], stays), Pace(jnp.ones(2), -jnp.ones(2))
     chains, _ = step_grids(process, dt, paces, jnp.asarray(math.inf), (14, 20))
     means = jax.jit(jax.vmap(time_per_visit))(chains)[1].sum(axis=(1, 2))
