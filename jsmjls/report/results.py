@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 
 def cost_name(problem: "Problem") -> str:
-    return "cost per unit time" if problem.stationary and problem.W is not None else "cost"
+    forced = any(each is not None for each in (problem.W, problem.C, problem.overhead))
+    if not (problem.stationary and (forced or problem.affine)) or problem.discount:
+        return "cost"
+    return "cost per unit time" if problem.dt is None else "cost per step"
 
 
 def cost_record(result: "Evaluation | Solution") -> dict[str, Any]:

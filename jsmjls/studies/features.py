@@ -47,7 +47,7 @@ FEATURES = {
     "P0": Feature("a random start about x0", _given("P0")),
     "detection": Feature("late or wrong detection", _given("detection"), ("covariance",)),
     "clusters": Feature("clusters of semi-Markov modes", _has_timed_clusters, ("covariance",)),
-    "dt": Feature("discrete time", _given("dt"), ("exponential", "age")),
+    "dt": Feature("discrete time", _given("dt"), ("exponential", "covariance", "age")),
 }
 
 # Pairs of features that have no exact cost together. `simulate` and `stability` need none.
@@ -55,7 +55,6 @@ APART: tuple[tuple[str, str], ...] = (
     ("C", "detection"),
     ("C", "clusters"),
     ("dt", "detection"),
-    ("dt", "clusters"),
     ("steady", "detection"),
 )
 _EXACT_VERBS = ("solve", "evaluate", "moments")

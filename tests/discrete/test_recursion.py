@@ -1,5 +1,6 @@
 """The age and exponential laws in discrete time, against independent recursions."""
 
+import dataclasses
 import math
 
 import jax
@@ -10,6 +11,7 @@ import scipy.linalg
 from scipy import stats
 
 import jsmjls as sm
+from jsmjls.control import refinement
 
 SWAP = np.array([[0, 1], [1, 0]])
 
@@ -147,3 +149,43 @@ def test_a_transformed_solve_is_still_exact_and_lowers_for_cuda(packet_loss):
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     plain = [sm.solve(packet_loss.replace(R=R)).cost for R in weights]
     np.testing.assert_allclose(cost(weights), plain, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_steady_start_has_the_long_run_shares(packet_loss):
+    up = stats.weibull_min(2.5, scale=1.5).sf(0.1 * np.arange(100)).sum()
+    found = sm.moments(packet_loss.replace(initial_age="steady"), np.zeros((1, 2)), [0, 0.7, 6])
+    np.testing.assert_allclose(found.probabilities[:, 0], up / (up + 5), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_long_horizon_has_a_bounded_table(monkeypatch):
+    monkeypatch.setattr(refinement, "QUICK", dataclasses.replace(refinement.QUICK, table_bytes=8e3))
+    problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, W=1, horizon=100_000, x0=0, dt=1)
+    solution, golden = sm.solve(problem), (1 + math.sqrt(5)) / 2
+    assert solution.controller.gains.values.size <= 1000
+    assert solution.cost == pytest.approx(1e5 * golden, abs=3)
+    assert sm.evaluate(problem, solution).cost == pytest.approx(float(solution.cost), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_a_plant_that_varies_is_read_at_the_start_of_each_step():
+    problem = sm.Problem(
+        sm.Markov([[0]]), A=lambda t: 1 + t, B=1, Q=1, R=1, horizon=2, x0=1, dt=0.5
+    )
+    costate = 0
+    for a in (2.5, 2, 1.5, 1):
+        costate = 1 + a**2 * costate / (1 + costate)
+    assert sm.solve(problem).cost == pytest.approx(costate, rel=1e-13)
+
+
+@pytest.mark.slow
+def test_sensitivity_and_sweeps_share_the_cost(packet_loss):
+    path = "modes.linked.holding.scale"
+    below, above = (float(sm.solve(packet_loss.replace({path: s})).cost) for s in (1.499, 1.501))
+    found = sm.sensitivity(packet_loss)
+    assert found.gradient[path] == pytest.approx((above - below) / 2e-3, rel=1e-5)
+    with pytest.raises(sm.InputError, match="`density` does not take discrete time"):
+        _ = found.density
+    swept = sm.sweep(packet_loss, {path: [1.499, 1.501]})
+    np.testing.assert_allclose(swept["cost"], [below, above], rtol=1e-10)

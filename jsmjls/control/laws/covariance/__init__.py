@@ -23,13 +23,14 @@ from ....numerics.linalg import spectral_radius
 from ....ode.effort import Effort
 from ...chained import Chained, Chains, is_exact, on_phases, on_true_chain
 from ...detection import Pairs, is_late, on_pairs, without_detection
+from ...discrete import covariance as discrete
 from ...outcome import Designed, Outcome, first_failure
 from ...passes import judged, run
 from ...pricing import cost_of_gains
 from ...refinement import Options, refine
 from ..age import optimum
 from ..design import Design, map_gains
-from .assessment import Table, cluster_sums
+from .assessment import StationaryPoint, Table, cluster_sums
 from .constant import Constant, Homotopy, stable_descent
 from .envelope import at_stationary_point as at_stationary_point
 from .envelope import not_differentiated
@@ -40,10 +41,6 @@ _MOST_PASSES = 300
 _LARGEST_TARGET = 3e-4  # for the residual, which is about the error of the cost's gradient
 _LOOSE_RESIDUAL = 0.03  # the next pass would still promise a thousandth of the cost
 _ROUGH = 1e-4  # the tolerance of the age law's steps
-
-
-class StationaryPoint(Designed):
-    residual: Scalar = eqx.field(kw_only=True)
 
 
 class _Start(eqx.Module):
@@ -59,7 +56,20 @@ class _Start(eqx.Module):
 
 
 def design(problem: Problem, options: Options) -> Design:
-    fixed = jax.lax.stop_gradient(problem)
+    search = _search if problem.dt is None else discrete.stationary_point
+    options = dataclasses.replace(options, tabulates=True)
+    found, effort = search(jax.lax.stop_gradient(problem), options)
+    if isinstance(found.status, Status) and found.residual > _LOOSE_RESIDUAL:
+        message = f"the covariance law stopped at a residual of {found.residual:.1g}"
+        warnings.warn(message, JsmjlsWarning, stacklevel=4)
+    assert found.gains is not None
+    gains = map_gains(lambda gains: not_differentiated(gains, problem), found.gains)
+    stats = {"residual": found.residual}
+    return Design(replaced(found, gains=gains), effort, is_true=False, predicts=False, stats=stats)
+
+
+def _search(fixed: Problem, options: Options) -> tuple[StationaryPoint, Effort]:
+    """In continuous time."""
     plain, late = without_detection(fixed), is_late(fixed)
     hidden = on_pairs(fixed, None) if late else plain
     on_grid, eager = not is_exact(hidden, by_age=False), is_eager(fixed, options.rtol)
@@ -78,16 +88,10 @@ def design(problem: Problem, options: Options) -> Design:
             found = _with_age_error(found, check)
         return judged(found, chained, [])
 
-    options = dataclasses.replace(options, tabulates=True)
     found, effort = refine(attempt, hidden, options, on_grid, eager=eager)
-    if isinstance(found.status, Status) and found.residual > _LOOSE_RESIDUAL:
-        message = f"the covariance law stopped at a residual of {found.residual:.1g}"
-        warnings.warn(message, JsmjlsWarning, stacklevel=4)
-    assert found.gains is not None
-    gains = _by_report(found.gains, Pairs.of(fixed).first) if late else found.gains
-    gains = map_gains(lambda gains: not_differentiated(gains, problem), gains)
-    stats = {"residual": found.residual}
-    return Design(replaced(found, gains=gains), effort, is_true=False, predicts=False, stats=stats)
+    if late:
+        found = replaced(found, gains=_by_report(found.gains, Pairs.of(fixed).first))
+    return found, effort
 
 
 def _stationary_point(problem: Chained, start: _Start, *, effort: Effort) -> StationaryPoint:

@@ -13,12 +13,17 @@ from jaxtyping import Array, Float, Int
 from ....distributions.base import Scalar
 from ....numerics.linalg import diagonal, product
 from ...chained import Chained
+from ...outcome import Designed
 
 Table = Float[Array, "times clusters inputs states"]  # one time only, over an infinite horizon
 Diagonals = Float[Array, "times clusters 1 states"]
 
 RAREST = 1e-11  # a smaller share of X, in a cluster or after decay, leaves the gain as it was
 _UNCENTRED = 1e-3  # the share of a state's squared mean that counts towards its size
+
+
+class StationaryPoint(Designed):
+    residual: Scalar = eqx.field(kw_only=True)
 
 
 class Assessment(eqx.Module):
