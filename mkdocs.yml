@@ -30,11 +30,18 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - other-tools.md
   - Control:
       - laws.md
+      - set-points.md
+      - sensors.md
+      - hidden-modes.md
+      - discrete.md
       - stability.md
+      - deploying.md
   - From data:
       - logs.md
+      - uncertainty.md
       - fitting.md
   - Studies:
       - gradients.md
@@ -45,7 +52,9 @@ nav:
       - api.md
       - reference.md
       - limits.md
+      - CHANGELOG.md
   - Background:
       - performance.md
       - architecture.md
+      - age-grid.md
       - paper.md

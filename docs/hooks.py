@@ -21,6 +21,8 @@ def on_files(files, config):
         for module, name in names
     )
     files.append(File.generated(config, "index.md", content=readme))
+    releases = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    files.append(File.generated(config, "CHANGELOG.md", content=releases))
     reference = "# Functions and classes\n\n" + "\n".join(entries)
     files.append(File.generated(config, "reference.md", content=reference))
     return files

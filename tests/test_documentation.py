@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 from jsmjls.cli.main import run
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(
     r"(?:Save this as `(\S+)`[^`]*(?:`[^`\n]+`[^`]*)*)?^```(\w+)\n(.*?)^```", re.S | re.M
 )
@@ -39,6 +40,7 @@ def commands(block):
                 yield shlex.split(command)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.stem)
 def test_code_on_the_page_runs(page, scratch):
     namespace = {}
@@ -49,8 +51,11 @@ def test_code_on_the_page_runs(page, scratch):
             exec(compile(block, str(page), "exec"), namespace)
         elif language == "sh":
             for program, *arguments in commands(block):
-                assert program in ("jsmjls", "python")
-                if program == "python":
+                assert program in ("jsmjls", "python", "gcc")
+                if program == "gcc":
+                    if shutil.which(program):
+                        subprocess.run([program, *arguments], check=True)
+                elif program == "python":
                     run_script(scratch, *arguments)
                 else:
                     assert run(arguments) == 0, arguments
@@ -62,6 +67,7 @@ def examples_no_page_runs():
     return [script for script in scripts if f"\npython {script}" not in text]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", examples_no_page_runs())
 def test_example_draws_its_plot(script, scratch):
     run_script(scratch, script)
@@ -71,7 +77,7 @@ def test_example_draws_its_plot(script, scratch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_and_test_names_exist(page):
     text = page.read_text()
-    for target, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", text):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:
