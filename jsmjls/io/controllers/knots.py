@@ -75,7 +75,7 @@ class Fitter:
             best = max(fits, key=functools.partial(_progress, best))
         while True:
             # Fewer knots on one axis may pay for more on the other.
-            (times, ages), count = best.shape, np.prod(best.shape) - 1
+            (times, ages), count = best.shape, int(np.prod(best.shape)) - 1
             shapes = [(count // each, each) for each in (ages, ages + 1) if each <= count]
             shapes += [(each, count // each) for each in (times, times + 1) if each <= count]
             fits = [self.fit(min(t, most[0]), min(a, most[1])) for t, a in shapes]
