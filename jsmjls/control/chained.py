@@ -142,7 +142,8 @@ def _on_grids(
     fixed: tuple[int, ...],
     padded: bool,
 ) -> tuple[Chained, tuple[Chain, Ages]]:
-    (chain, ages), fine = take(grids, 0), chained(problem, *take(grids, 1), extended)
+    (chain, ages), (fine_chain, fine_ages) = take(grids, 0), take(grids, 1)
+    fine = chained(problem, fine_chain, fine_ages, extended)
     fine = replaced(fine, first_stay=first_stay_of(problem, fixed) if fixed else None)
     # Left padded, the coarse grid shares the fine one's compiled program.
     if padded and fine.is_small:

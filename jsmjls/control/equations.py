@@ -92,7 +92,9 @@ class Costate(Equation):
         return scales.of_costate(y, self.plant.at(t))
 
     def record(self, t: Scalar, y: State) -> Array | None:
-        return self.recorder and self.recorder.gains(t, self.plant.at(t), y.matrices)
+        if self.recorder is None:
+            return None
+        return self.recorder.gains(t, self.plant.at(t), y.matrices)
 
 
 class Covariance(Equation):
@@ -102,7 +104,7 @@ class Covariance(Equation):
     plant: AnyPlant
     policy: Given
     second_moment: Float[Array, "states states"]  # at time zero
-    least_size: Scalar
+    least_size: Scalar | float
     least_share: float = eqx.field(static=True)
 
     def start(self) -> State:

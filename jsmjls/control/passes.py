@@ -27,8 +27,9 @@ from .chained import Chained, Chains
 from .outcome import Outcome, first_failure, summary_of
 
 Found = TypeVar("Found", bound=Outcome)
+Result = TypeVar("Result")
 # Of a problem on a chain, other arguments and a step's tolerance, with the keyword `effort`.
-Stage = Callable[..., Found]
+Stage = Callable[..., Result]
 
 _LOOSER = 16  # the third pass's tolerance, whose error is then several times that of the others
 _USELESS = 0.05  # a relative error past which a cost is withheld
@@ -71,7 +72,7 @@ def measured(
     return judged(found, fine, checks, on_grid=coarse is not None)
 
 
-def run(stage: Stage[Found], problem: Chained, *args: Any, effort: Effort) -> Found:
+def run(stage: Stage[Result], problem: Chained, *args: Any, effort: Effort) -> Result:
     """One pass. Short work is one compiled program, and long work returns to Python as it goes."""
     if is_plain_call(problem, args) and (
         not problem.is_small or effort.steps > max(QUICK.steps, TRACED.steps)
@@ -84,8 +85,9 @@ def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool 
     """`found` with the errors that its checks show, and its final status."""
     xp: Any = np if is_plain_call(found) else jnp
     fetch = np.asarray if xp is np else jax.lax.stop_gradient
-    valid, passes = fetch(problem.valid), [summary_of(each, fetch) for each in (found, *checks)]
-    main, time_error, age_error = passes[0], passes[0].time_error, 0.0
+    valid, main = fetch(problem.valid), summary_of(found, fetch)
+    passes = [main, *(summary_of(each, fetch) for each in checks)]
+    time_error, age_error = main.time_error, xp.zeros(())
     statuses = [~valid * Status.INVALID_INPUT, main.status]
     statuses.append(~xp.isfinite(main.cost).all() * Status.DIVERGED)
 
@@ -118,7 +120,7 @@ def _masked(found: Found) -> Found:
 
 
 @functools.cache
-def _whole(stage: Stage[Found]) -> Stage[Found]:
+def _whole(stage: Stage[Result]) -> Stage[Result]:
     return compiled(stage)
 
 

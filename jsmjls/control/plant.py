@@ -107,7 +107,8 @@ class VaryingPlant(eqx.Module):
         matrices = jax.tree.map(
             lambda each: each[:, None, None], (A, B, Q, R, N, W, steering, offset)
         )
-        return Plant(*matrices[:6], resets, *matrices[6:], self.extended)
+        A, B, Q, R, N, W, steering, offset = matrices
+        return Plant(A, B, Q, R, N, W, resets, steering, offset, self.extended)
 
 
 AnyPlant = Plant | VaryingPlant

@@ -144,7 +144,7 @@ def _seems_stiff(problem: Problem) -> bool:
 
 
 def _allowed(found: Outcome, rtol: float) -> float:
-    return rtol * abs(found.cost).max() + 1e-13 * found.magnitude
+    return float(rtol * abs(found.cost).max() + 1e-13 * found.magnitude)
 
 
 def _next_try(
@@ -154,9 +154,9 @@ def _next_try(
     finer = effort.finer() if on_grid and options.cells is None else None
     if found.status == Status.TOO_MANY_STEPS:
         longer = effort.longer() if options.max_steps is None else None
-        return longer and (options, longer)
+        return (options, longer) if longer else None
     if found.status == Status.DIVERGED:
-        return finer and (options, finer)
+        return (options, finer) if finer else None
     if found.status not in (Status.SUCCESS, Status.UNRESOLVED):
         return None
     allowed = _allowed(found, rtol) if found.status == Status.SUCCESS else 0.3 * found.error
@@ -168,8 +168,8 @@ def _next_try(
         factor = max(float(wanted), _TIGHTEST / options.step_tolerance(on_grid))
         tighter = dataclasses.replace(options, tightening=options.tightening * factor)
     if found.age_error < 0.7 * allowed or (found.age_error < allowed and tighter):
-        return tighter and (tighter, effort)
-    return finer and (tighter or options, finer)
+        return (tighter, effort) if tighter else None
+    return (tighter or options, finer) if finer else None
 
 
 def _shortfall(found: Outcome, rtol: float, options: Options, stationary: bool) -> str:

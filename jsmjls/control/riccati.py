@@ -249,7 +249,7 @@ def own_flows(
 ) -> tuple[Loops, Loops, Loops]:
     """(F, G, H) such that each mode's own Riccati equation takes L to H + F'L (I + G L)^-1 F in the
     time 2^(doublings + 1) / cayley. This is structure-preserving doubling (Chu, Fan and Lin)."""
-    identity, cayley = np.eye(A.shape[-1])[None, None, None], cayley[..., None, None]
+    identity, cayley = jnp.eye(A.shape[-1])[None, None, None], cayley[..., None, None]
     shifted = A - cayley * identity
     undone = inverse(shifted)
     joined = 2 * cayley * inverse(shifted.mT + product(Q, product(undone, authority)))

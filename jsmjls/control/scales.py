@@ -29,7 +29,7 @@ def of_costate(y: State, plant: Plant) -> State:
     return State(of_entries(sizes), noise)
 
 
-def of_covariance(y: State, plant: Plant, least_share: float, least_size: Scalar) -> State:
+def of_covariance(y: State, plant: Plant, least_share: float, least_size: Scalar | float) -> State:
     """A mode with under `least_share` of the whole has fewer digits, and so has the whole once it
     has decayed below `least_size`."""
     sizes = abs(diagonal(y.matrices)).sum(axis=(1, 2), keepdims=True)

@@ -23,7 +23,8 @@ from .riccati import Newton, stabilising_root, with_derivative
 
 def optimum(problem: Chained, tolerance: Scalar) -> Designed:
     """The stabilising solution when every phase is seen."""
-    return _optimum(problem, stabilising_root(*_fixed_equation(problem), tolerance))
+    chain, plant, discount = _fixed_equation(problem)
+    return _optimum(problem, stabilising_root(chain, plant, discount, tolerance))
 
 
 @compiled
@@ -52,7 +53,8 @@ def costate_of(problem: Chained, gains: Gains, shift: Scalar) -> tuple[Matrices,
         return jnp.where(turn == 0, total, total + solved), solved
 
     nothing = jnp.zeros((*chain.shape, states, states))
-    costate, (witness, _, correction) = jax.lax.scan(solve, nothing, jnp.arange(3))
+    costate, solved = jax.lax.scan(solve, nothing, jnp.arange(3))
+    witness, _, correction = solved
     # Once every stay has a finite cost, the loop is stable just if a definite weight gives a
     # definite co-state on entering each mode.
     witness = jax.lax.stop_gradient(chain.on_entry(witness))

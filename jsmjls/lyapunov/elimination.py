@@ -75,7 +75,7 @@ class Elimination(eqx.Module):
         modes, _, nodes = chain.shape
         unknowns = 1 if local is None else local.shape[-1] // nodes
 
-        def lifted(factor: Array) -> Array:
+        def lifted(factor: Array | np.ndarray) -> Array:
             return kronecker(factor, np.eye(unknowns))
 
         blocks = lifted(shift * np.eye(nodes)[None, None] - chain.within)

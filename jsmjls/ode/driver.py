@@ -109,7 +109,7 @@ def slot(equation: Equation, count: Array, capacity: int) -> Array:
 @compiled
 def _begin(task: Task, tolerance: Scalar, *, plan: Plan, keep: bool) -> March:
     (first, last), zero = task.span(), jnp.zeros((), int)
-    control = StepSize(task, tolerance, False, False)
+    control = StepSize.of(task, tolerance)
     s1, controller_state = control.init(task.equation, first, last, task.start, None, None, None, 5)
     mesh, states = jnp.where(np.arange(plan.capacity + 1) == 0, first, last), None
     if keep:
@@ -145,7 +145,7 @@ def _loop(
 ) -> March:
     equation, (first, last), capacity = task.equation, task.span(), len(start.mesh) - 1
     solver = solver_for(method, tolerance)
-    control = StepSize(task, tolerance, method is Tsit5, for_derivative=start.states is not None)
+    control = StepSize.of(task, tolerance, method is Tsit5, for_derivative=start.states is not None)
 
     def going(now: March) -> Array:
         able = (now.count < budget) & (now.attempts < 4 * capacity) & ~task.stalls(now.s0, now.s1)

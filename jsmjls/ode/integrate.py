@@ -108,7 +108,7 @@ def _by_diffeqsolve(plan: Plan, task: Task, tolerance: Scalar, keep: bool) -> So
         None,
         task.start,
         saveat=diffrax.SaveAt(t0=True, steps=True),
-        stepsize_controller=StepSize(task, tolerance, explicit, for_derivative=keep),
+        stepsize_controller=StepSize.of(task, tolerance, explicit, for_derivative=keep),
         adjoint=diffrax.ForwardMode(),  # the plainest loop: it is never differentiated
         max_steps=plan.capacity,
         throw=False,

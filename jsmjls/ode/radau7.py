@@ -70,7 +70,7 @@ class Radau7(ChainSolver):
         guess = _mix(_weights(1 + reach * _NODES) - np.eye(4)[-1:], last.moves)
         step = _Collocation(equation, s0, h, y, self.tolerance)
         if self.differentiable:
-            moves, converged = _root(step, guess), True
+            moves, converged = _root(step, guess), jnp.array(True)
         else:
             moves, converged = step.solve(guess, patient=False)
         stages = unstack(moves)
@@ -94,7 +94,7 @@ class _Collocation(NamedTuple):
         def slope(c: Scalar, move: State) -> State:
             return self.equation.vf(self.s0 + c * self.h, jax.tree.map(jnp.add, self.y, move))
 
-        slopes = jax.vmap(slope)(_NODES, moves)
+        slopes = jax.vmap(slope)(jnp.asarray(_NODES), moves)
         return jax.tree.map(jnp.subtract, slopes, _mix(_SLOPES / self.h, moves))
 
     def rough_inverse(self, moves: State) -> Callable[[State, bool], State]:
@@ -175,7 +175,8 @@ def _iterate(
         value = jax.tree.map(jnp.add, value, change)
         return value, size(change, value), last, count + 1
 
-    value, last, before, _ = jax.lax.while_loop(going, improve, (start, 1e-300, 1e-300, 0))
+    tiny = jnp.asarray(1e-300)
+    value, last, before, _ = jax.lax.while_loop(going, improve, (start, tiny, tiny, 0))
     return value, remaining(last, before) <= tolerance
 
 
@@ -199,7 +200,7 @@ def _mix(matrix: Weights, moves: State) -> State:
     """`matrix @ moves` along the axis of stages."""
 
     def mixed(leaf: Array) -> Array:
-        columns = matrix.reshape(4, 4, *[1] * (leaf.ndim - 1))
+        columns = jnp.asarray(matrix).reshape(4, 4, *[1] * (leaf.ndim - 1))
         return sum((columns[:, j] * leaf[None, j] for j in range(1, 4)), columns[:, 0] * leaf[:1])
 
     return jax.tree.map(mixed, moves)

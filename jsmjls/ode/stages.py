@@ -27,8 +27,8 @@ class Polynomial(diffrax.AbstractLocalInterpolation):
     A solver's subclass gives those polynomials.
     """
 
-    t0: Scalar
-    t1: Scalar
+    t0: Scalar  # type: ignore[misc]
+    t1: Scalar  # type: ignore[misc]
     y0: State
     stages: Stages
 

@@ -1,5 +1,6 @@
 """The choice of each step, as a diffrax step-size controller."""
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -49,20 +50,19 @@ class StepSize(diffrax.AbstractAdaptiveStepSizeController):
 
     task: Task
     rtol: Scalar
+    atol: Scalar
+    norm: Callable = eqx.field(static=True)
     explicit: bool = eqx.field(static=True)
     for_derivative: bool = eqx.field(static=True)
 
-    @property
-    def atol(self) -> Scalar:  # type: ignore[override]
-        """For the root finder of one of diffrax's implicit solvers, as is `norm`."""
-        (first, _), y = self.task.span(), self.task.start
-        brief = 1 / (self.task.fastest_rate(first, y) + 1 / self.task.horizon)
-        size = optimistix.max_norm(y) + brief * optimistix.max_norm(self.task.equation.vf(first, y))
-        return 1e-3 * self.rtol * size + 1e-290
-
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
-        return optimistix.rms_norm
+    @classmethod
+    def of(
+        cls, task: Task, tolerance: Scalar, explicit: bool = False, for_derivative: bool = False
+    ) -> "StepSize":
+        # diffrax asks for `atol` and `norm` to pass to a root finder, and `with_tolerances` has
+        # set those already.
+        limits = {"explicit": explicit, "for_derivative": for_derivative}
+        return cls(task=task, rtol=tolerance, atol=tolerance, norm=optimistix.rms_norm, **limits)
 
     def wrap(self, direction: Any) -> "StepSize":
         return self
@@ -134,8 +134,10 @@ def with_tolerances(solver: Any, task: Task, tolerance: Scalar) -> Any:
     A solver with no error estimate gets one from half steps, and a root finder gets tolerances.
     """
     if isinstance(solver, diffrax.AbstractImplicitSolver):
-        control = StepSize(task, tolerance, False, False)
-        wanted = control.rtol, control.atol, control.norm
+        (first, _), y = task.span(), task.start
+        brief = 1 / (task.fastest_rate(first, y) + 1 / task.horizon)
+        size = optimistix.max_norm(y) + brief * optimistix.max_norm(task.equation.vf(first, y))
+        wanted = tolerance, 1e-3 * tolerance * size + 1e-290, optimistix.rms_norm
         solver = eqx.tree_at(
             lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, wanted
         )

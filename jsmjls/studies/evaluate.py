@@ -73,7 +73,7 @@ def evaluate(
     if throw:
         raise_on_failure(found.status)
     measured = control_cost(problem, controller, options)
-    return Evaluation(found.cost, jnp.asarray(found.error), found.status, measured)
+    return Evaluation(found.cost, jnp.asarray(found.error), found.status, _control_cost=measured)
 
 
 def controller_for(problem: Problem, value: Any, observer: Any = None) -> Controller:

@@ -16,8 +16,8 @@ from ..numerics.arrays import is_traced
 class _Split(eqx.Module):
     """A cost in two parts, which add up to it."""
 
-    cost: eqx.AbstractVar[Scalar]
-    _control_cost: eqx.AbstractVar[Scalar | None]
+    cost: Scalar
+    _control_cost: Scalar | None = eqx.field(default=None, kw_only=True)
 
     @property
     def control_cost(self) -> Scalar:
@@ -53,10 +53,8 @@ class Evaluation(_Split):
     <Status.UNSTABLE: 6>
     """
 
-    cost: Scalar
     cost_error: Scalar
     status: Code
-    _control_cost: Scalar | None = None
 
     def __repr__(self) -> str:
         return summary(self, "cost", "cost_error", "status")
@@ -85,14 +83,12 @@ class Solution(_Split):
     2.41421 -2.41421
     """
 
-    cost: Scalar
     cost_error: Scalar
     model_cost: Scalar
     controller: Controller
     status: Code
     stats: dict[str, Any]
     law: str = eqx.field(static=True)
-    _control_cost: Scalar | None = None
 
     def __repr__(self) -> str:
         return summary(self, "law", "cost", "cost_error", "model_cost", "status")

@@ -120,7 +120,9 @@ def solved(problem: Problem, law: str, options: Options) -> Solution:
     if not design.is_true:
         measured = control_cost(problem, controller, options)
     error = priced.error if is_traced(priced.error) else jax.device_put(priced.error)
-    return Solution(priced.cost, error, predicted, controller, priced.status, stats, law, measured)
+    return Solution(
+        priced.cost, error, predicted, controller, priced.status, stats, law, _control_cost=measured
+    )
 
 
 def designed_and_priced(
@@ -141,6 +143,7 @@ def designed_and_priced(
         return design, found, design.effort
 
     gains = found.gains if design.predicts else at_stationary_point(found.gains)
+    assert gains is not None
     controller = labelled(problem, gains, found.ages, observer=design.observer)
     priced, effort = price(problem, controller, options)
     if not is_plain_call(problem):

@@ -31,8 +31,8 @@ def test_the_curvature_of_the_optimal_cost(horizon):
     [
         ("age", False, lambda f: jax.jacfwd(jax.jacfwd(f))),
         ("age", True, lambda f: jax.jacrev(jax.jacfwd(f))),
-        ("occupancy", False, lambda f: jax.jacrev(jax.jacrev(f))),
-        ("exponential", False, jax.hessian),
+        ("occupancy", False, lambda f: jax.jacfwd(jax.jacfwd(f))),
+        ("exponential", True, jax.hessian),
         ("given", True, lambda f: jax.jacrev(jax.jacrev(f))),
     ],
 )

@@ -60,7 +60,9 @@ def _times(problem: Problem, arrays: GainArrays, exposure: Exposure, count: int)
         return np.zeros(1)
     end = float(problem.horizon)
     knots = [exposure.moments.knots, *(each.knots for each in schedules_of(arrays))]
-    meshes = [np.unique(np.clip([0, *np.asarray(m), end], 0, end)) for m in knots if m is not None]
+    meshes: list[np.ndarray] = [
+        np.unique(np.clip([0, *np.asarray(m), end], 0, end)) for m in knots if m is not None
+    ]
     every = np.unique(np.concatenate(meshes))
     place = every / end + sum(np.interp(every, m, np.linspace(0, 1, len(m))) for m in meshes)
     times = np.interp(np.linspace(0, place[-1], count), place, every)
