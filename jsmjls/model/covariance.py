@@ -90,8 +90,9 @@ class SamplingRecord:
     def mismatch(self, values: Mapping[str, float]) -> str | None:
         """How the parameters of a process, by path, differ from those that were estimated."""
         for block in self.modes:
-            exact = zip((path for path, _ in block.exact), block.exact_values, strict=True)
-            for path, estimate in [*block.parameters(block.mean).items(), *exact]:
+            estimates = {path: float(each) for path, each in block.parameters(block.mean).items()}
+            estimates |= zip((path for path, _ in block.exact), block.exact_values, strict=True)
+            for path, estimate in estimates.items():
                 if path not in values:
                     return f"{path} was estimated, but the process has no such parameter"
                 if not math.isclose(values[path], estimate, rel_tol=_ROUNDING):

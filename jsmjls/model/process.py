@@ -240,7 +240,7 @@ class SemiMarkov(Process):
 
     def stay_parameters(self) -> dict[str, float]:
         """What a log can estimate, by path: jump probabilities and the families' parameters."""
-        values = {}
+        values: dict[str, float] = {}
         for name, row, entry in zip(self.names, np.asarray(self.jumps), self.holding, strict=True):
             values |= {f"modes.{name}.next.{self.names[j]}": row[j] for j in np.flatnonzero(row)}
             clocks: dict[str, Any] = {"holding": entry}

@@ -24,7 +24,7 @@ from .sweep.run import sweep
 Costs = Float[np.ndarray, "points"]  # infinite where the loop is unstable, and NaN on failure
 
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-4, 1e-2
-_NUMERICAL_SHARE = 0.05  # of the standard error, allowed as a bound on the error of one draw
+_NUMERICAL_SHARE = 0.2  # of the standard error, allowed as a bound on the error of one draw
 
 
 class Uncertainty(eqx.Module):

@@ -35,6 +35,7 @@ Fits = tuple[HoldingTime | None, ...]
 
 _LEAST_CHUNK = 256  # points that one call has room for, on each device
 _HOST_BYTES = 2**30  # for the points in progress, where a device does not say how much it has
+_LOOSE_RTOL, _LOOSE_CELLS = 1e-3, 14
 _WORTH_ANOTHER_TRY = (Status.TOO_MANY_STEPS, Status.UNRESOLVED, Status.DIVERGED)
 
 
@@ -109,7 +110,11 @@ class Job:
 
     @property
     def effort(self) -> Effort:
-        return first_effort(self.problem, self.options, eager=True)
+        """A loose `rtol` starts on a coarser grid. A point that misses it is solved again."""
+        effort = first_effort(self.problem, self.options, eager=True)
+        if self.on_grid and self.rtol is not None and self.rtol >= _LOOSE_RTOL:
+            return dataclasses.replace(effort, cells=min(effort.cells, _LOOSE_CELLS))
+        return effort
 
     @property
     def budget(self) -> float:
