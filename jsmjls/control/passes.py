@@ -83,8 +83,12 @@ def run(stage: Stage[Result], problem: Chained, *args: Any, effort: Effort) -> R
 
 def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool = False) -> Found:
     """`found` with the errors that its checks show, and its final status."""
-    xp: Any = np if is_plain_call(found) else jnp
-    fetch = np.asarray if xp is np else jax.lax.stop_gradient
+    plain = is_plain_call(found)
+    xp: Any = np if plain or is_eager(found.cost, problem.valid) else jnp
+
+    def fetch(value: Any) -> Any:
+        return xp.asarray(value if plain else jax.lax.stop_gradient(value))
+
     valid, main = fetch(problem.valid), summary_of(found, fetch)
     passes = [main, *(summary_of(each, fetch) for each in checks)]
     time_error, age_error = main.time_error, xp.zeros(())

@@ -29,7 +29,7 @@ _SLOPES = (_POWERS * _NODES[:, None] ** (_POWERS - 1)) @ _COEFFICIENTS
 _ERROR_WEIGHT = 1e-4
 _MOST_ITERATIONS = 12
 _CONVERGED = 0.5  # of the tolerance
-_DERIVATIVE_TOLERANCE = 1e-6
+_FOR_DERIVATIVES = 10  # times the tolerance, since they need fewer digits
 
 
 class _Interpolation(Polynomial):
@@ -68,7 +68,8 @@ class Radau7(ChainSolver):
         h = s1 - s0
         reach = jax.lax.stop_gradient(h / last.width)
         guess = _mix(_weights(1 + reach * _NODES) - np.eye(4)[-1:], last.moves)
-        step = _Collocation(equation, s0, h, y, self.tolerance)
+        slack = _FOR_DERIVATIVES if self.differentiable else 1
+        step = _Collocation(equation, s0, h, y, slack * self.tolerance)
         if self.differentiable:
             moves, converged = _root(step, guess), jnp.array(True)
         else:
@@ -130,7 +131,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     step, guess = primals
     moves = _root(step, guess)
     _, pushed = jax.jvp(lambda step: step.residual(moves), (step,), (tangents[0],))
-    inverse = step.rough_inverse(moves)
+    inverse, tolerance = step.rough_inverse(moves), jax.lax.stop_gradient(step.tolerance)
 
     def operator(change: State) -> State:
         return jax.tree.map(jnp.negative, jax.jvp(step.residual, (moves,), (change,))[1])
@@ -143,7 +144,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
             return _length(change) / (_length(solution) + 1e-300)
 
         zero = jax.tree.map(jnp.zeros_like, right)
-        solution, converged = _iterate(correction, zero, size, _DERIVATIVE_TOLERANCE, patient=True)
+        solution, converged = _iterate(correction, zero, size, tolerance, patient=True)
         return jax.tree.map(lambda leaf: jnp.where(converged, leaf, jnp.nan), solution)
 
     solves = functools.partial(solve, False), functools.partial(solve, True)
