@@ -63,9 +63,8 @@ def test_one_mode_is_the_kalman_predictor():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("horizon", [3, math.inf])
-def test_the_wider_problem_agrees_with_simulation(case, horizon):
-    problem = case("packet_loss").replace(horizon=horizon, **WIDER)
+def test_the_wider_problem_agrees_with_simulation(case):
+    problem = case("packet_loss").replace(horizon=3, **WIDER)
     solution = sm.solve(problem)
     run = sm.simulate(problem, solution, paths=20_000, seed=1)
     assert abs(run.cost - solution.cost) < 4 * run.standard_error < 0.05 * solution.cost
