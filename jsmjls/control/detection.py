@@ -17,6 +17,7 @@ from ..distributions.base import Scalar
 from ..errors import InputError
 from ..model.controller import Controller
 from ..model.curves import Curve, Varying, at
+from ..model.detection import Detection
 from ..model.fields import BY_MODE
 from ..model.problem import Problem
 from ..model.process import Process
@@ -25,6 +26,7 @@ from ..model.stays import Stay
 from ..numerics.arrays import compiled, is_traced, map_alike, replaced
 from ..numerics.linalg import product, spectral_abscissa
 from .chained import paces_of
+from .outcome import Outcome
 
 _INSTANT = 1e-7  # of the shortest time scale; it stands in for a delay of zero
 
@@ -147,6 +149,17 @@ def on_pairs(problem: Problem, gains: Varying | None, *, any_start: bool = False
     if problem.stationary or any_start:
         fields |= _without_impossible(problem, pairs, lasts, gains, any_start)
     return replaced(problem, process=process, detection=None, **fields)
+
+
+def with_instant_error(found: Outcome, detection: Detection) -> Outcome:
+    """`found` with the error of taking a delay of zero as an instant."""
+    return replaced(found, age_error=found.age_error + _instant_error(found.cost, detection.delay))
+
+
+@compiled
+def _instant_error(cost: Scalar, delay: Float[Array, "modes"]) -> Scalar:
+    applies = (delay == 0).any() & jnp.isfinite(cost)
+    return jnp.where(applies, 3 * _INSTANT * abs(jax.lax.stop_gradient(cost)), 0)
 
 
 def by_true_mode(problem: Problem, by_pair: Float[Array, "... pairs"]) -> Float[Array, "... modes"]:

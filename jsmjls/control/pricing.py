@@ -10,7 +10,7 @@ from ..ode.effort import Effort
 from ..progress import progress
 from . import finite, stationary
 from .chained import Chained, needs_grid
-from .detection import closed_loop_on_pairs
+from .detection import closed_loop_on_pairs, is_late, with_instant_error
 from .discrete import solvers as discrete
 from .outcome import Outcome
 from .output_feedback.loop import loop_gains, on_true_loop
@@ -21,7 +21,9 @@ from .refinement import Options, settle
 
 def price(problem: Problem, controller: Controller, options: Options) -> tuple[Outcome, Effort]:
     """The cost with its errors, and the effort that it took."""
-    problem, controller = closed_loop_on_pairs(problem, controller)
+    if problem.detection is not None:
+        found, effort = price(*closed_loop_on_pairs(problem, controller), options)
+        return with_instant_error(found, problem.detection) if is_late(problem) else found, effort
     with progress("Pricing"):
         if problem.dt is not None:
             return discrete.price(problem, controller, options)

@@ -45,7 +45,7 @@ def exact(delay, confusion=CONFUSION):
 def test_given_gains_have_the_closed_form():
     for delay in ([0.2, 0.1], [0, 0.3], [0, 0]):
         found = sm.evaluate(scalar(delay), K)
-        assert found.cost == pytest.approx(exact(delay), rel=1e-5)
+        assert abs(found.cost - exact(delay)) <= found.cost_error + 1e-9 < 1e-5 * found.cost
 
 
 @pytest.mark.slow

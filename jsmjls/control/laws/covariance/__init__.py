@@ -146,7 +146,7 @@ def _start(problem: Chained, age_law: Designed, rtol: Scalar) -> _Start:
     gains = cluster_sums(problem, jax.lax.map(mean_at, times)) / cluster_sums(problem, totals[None])
 
     target = jnp.minimum(jnp.sqrt(rtol), _LARGEST_TARGET)
-    tolerance = target * (1e-3 if problem.stationary else 1e-2)
+    tolerance = target * (1e-3 if problem.stationary else 5e-3)
     most = jnp.where(age_law.status == Status.SUCCESS, _MOST_PASSES, 0)
     return _Start(gains, knots, rate, target, tolerance, most, age_law.status)
 

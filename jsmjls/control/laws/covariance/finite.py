@@ -55,7 +55,8 @@ class Scheduled(Objective):
 
         chain, least = problem.chain.discounted(problem.discount), (own * diagonal(moment)).sum()
         equation = Covariance(chain, plant, policy, moment, _DECAYED * least, _RARE)
-        forward = integrate(equation, problem.horizon, tolerance, effort)
+        # The error of a nearly singular X must stay below the penalty, or X turns indefinite.
+        forward = integrate(equation, problem.horizon, tolerance / 5, effort)
 
         def at_time(row: tuple[Scalar, Scalar, Array]) -> tuple[Array, ...]:
             t, weight, K = row

@@ -141,7 +141,7 @@ def _direction(
     """The next step, by the two-loop recursion, and the residual."""
     cost, downhill = anchor.penalised(point)
     padding = jnp.maximum(anchor.weights, tie * point.sizes + point.noise)
-    paddings = jnp.stack([padding, padding + damping * point.sizes])
+    paddings = jnp.stack([padding, padding + (damping + 3 * tie) * point.sizes])
     identity, sizes = np.eye(point.X.shape[-1])[None, None, None], point.sizes + padding
     left, (plain, damped) = inverse(point.R), inverse(point.X[None] + paddings * identity)
     promised = abs((product(product(left, downhill), plain) * downhill).sum((-2, -1))).sum()
