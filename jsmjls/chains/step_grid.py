@@ -7,6 +7,7 @@ tail are those of the continuous grid, moved to whole steps.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def _on_steps(
         edges = jax.vmap(_whole)(steps.steps_lasted(edges, dt))
         measure = functools.partial(_measure, dt=dt, branches=tail_rates.shape[-1])
         measured = map_alike(measure, process.stays(), edges)
-        within, leave, arrive, exits, nodes = jax.vmap(_blocks)(edges, *measured, dt * tail_rates)
+        within, leave, arrive, exits, nodes = jax.vmap(_blocks)(edges, dt * tail_rates, *measured)
         start = fresh_start(process.initial, arrive)
         if process.initial_age is not None:
             first = steps.whole_steps(process.initial_age, dt)
@@ -142,7 +143,7 @@ def _summation_rule(count: Scalar) -> tuple[Float[Array, "points"], Float[Array,
     x, weights = np.polynomial.legendre.leggauss(_SUMMED)
     basis = np.linalg.inv(np.polynomial.legendre.legvander(x, _SUMMED - 1))
 
-    def at_ends(order: int) -> np.ndarray:
+    def at_ends(order: Any) -> np.ndarray:
         return np.polynomial.legendre.legval([-1, 1], np.polynomial.legendre.legder(basis, order))
 
     orders = np.arange(1, _SUMMED - 1, 2)
@@ -154,11 +155,11 @@ def _summation_rule(count: Scalar) -> tuple[Float[Array, "points"], Float[Array,
 
 def _blocks(
     edges: Edges,
+    tail_rates: Float[Array, "branches"],
     log_onward: Float[Array, "cells nodes"],
     shares: Float[Array, "cells nodes branches"],
     endings: Endings,
     survived: Float[Array, "cells"],
-    tail_rates: Float[Array, "branches"],
 ) -> tuple[Array, ...]:
     """One mode's within, leave, arrive and exits, and the ages of its nodes."""
     width = jnp.diff(edges)

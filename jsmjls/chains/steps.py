@@ -149,7 +149,7 @@ def _race_masses(
     points, weights = np.polynomial.legendre.leggauss(24)
     crowding = jnp.where(ages == 0, 4, 1)[:, None]  # a density may blow up at zero
     x = ((points[None] + 1) / 2) ** crowding
-    flows = relative(stay.log_flows(dt * (ages[:, None] + x)), log_reached[None, :, None])
+    flows = relative(stay.log_flows(dt * (x + ages[:, None])), log_reached[None, :, None])
     smooth = (flows * (crowding * x * (weights / (points + 1))[None])[None]).sum(axis=-1).T
     at, masses = stay.atoms()
     inside = (times[0, :, None] < at[None]) & (at[None] <= times[1, :, None])

@@ -81,7 +81,7 @@ def _one_step(given: Fields, discount: Scalar | None, t: Scalar, dt: Scalar | fl
     modes, size, _ = rates(t).drift.shape
     nothing = no_time(size, noisy=given["W"] is not None, discounted=discount is not None)
     start = jax.tree.map(lambda leaf: jnp.stack([leaf] * modes), nothing)
-    parts = np.arange(2 * _MAGNUS_STEPS) // 2, np.tile(MAGNUS_WEIGHTS, (_MAGNUS_STEPS, 1))
+    parts: Any = np.arange(2 * _MAGNUS_STEPS) // 2, np.tile(MAGNUS_WEIGHTS, (_MAGNUS_STEPS, 1))
     return jax.vmap(_read)(jax.lax.scan(extend, start, parts)[0], _at(given, t))
 
 
@@ -174,6 +174,6 @@ def _each_step(given: Fields, discount: Scalar | None, times: Array, dt: Scalar)
 
 def _averaged(V: Varying | None, dt: float) -> Varying | None:
     """The covariance of a reading whose noise is averaged over one step."""
-    if isinstance(curve := V, Curve):
-        return Function(lambda t: curve(t) / dt, jnp.asarray, "V")
-    return None if V is None else V / dt  # type: ignore[operator]
+    if not isinstance(V, Curve):
+        return None if V is None else V / dt
+    return Function(lambda t: V(t) / dt, jnp.asarray, "V")

@@ -200,11 +200,11 @@ def _descent(
     objective: Any
     if problem.stationary:
         rate = jnp.asarray(0.5 / problem.step)
-        objective = Constant(problem, rate, 1e-3 * target)
+        objective = Constant(problem=problem, shift=rate, tolerance=1e-3 * target)
         end = stable_descent(objective, start, rate, target, most)
         best, ended = end, (end.reached > 0) * Status.NOT_STABILISABLE
     else:
-        objective = EveryStep(problem, 1e-3 * target)
+        objective = EveryStep(problem=problem, tolerance=1e-3 * target)
         end = descend(objective, start, target, most)
         best, ended = end.best, end.best.status
     status, gains = first_failure(status, ended), objective.curve(best.gains)

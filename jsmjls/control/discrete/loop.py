@@ -33,7 +33,9 @@ def on_true_loop(
 def with_observer(chains: Chains, problem: Problem, controller: Controller) -> Chains:
     """In the state [x; e], or [x; e; 1]."""
     observer, sensors, mean = controller.observer, Sensors.of(problem), problem.start_mean()
-    return Chains(*(each and _joined(each, sensors, observer, mean) for each in chains))
+    fine, coarse = chains
+    coarse = None if coarse is None else _joined(coarse, sensors, observer, mean)
+    return Chains(_joined(fine, sensors, observer, mean), coarse)
 
 
 @functools.partial(compiled, runs_briefly=True)

@@ -58,7 +58,8 @@ def costate_of(problem: Stepped, gains: Gains) -> tuple[Matrices, Matrices, Arra
         return jnp.where(is_witness, total, total + solved), solved
 
     nothing = jnp.zeros((*chain.shape, *identity.shape[-2:]))
-    costate, (witness, _, correction) = jax.lax.scan(solve, nothing, np.arange(3) == 0)
+    costate, solutions = jax.lax.scan(solve, nothing, jnp.arange(3) == 0)
+    witness, correction = solutions[0], solutions[-1]
     # The loop is stable just if a definite weight gives a definite co-state on entering each mode.
     stable = is_definite(jax.lax.stop_gradient(chain.on_entry(witness)))
     stable &= tails_hold(problem, stein.loops, proven=False)

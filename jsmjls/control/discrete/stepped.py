@@ -160,7 +160,8 @@ def _exact(problem: Problem, *, count: int, extended: bool) -> Stepped:
 def _on_grids(
     problem: Problem, grids: tuple[Chain, Ages], *, extended: bool
 ) -> tuple[Stepped, tuple[Chain, Ages]]:
-    return _stepped(problem, *take(grids, 1), extended), take(grids, 0)
+    chain, ages = take(grids, 1)
+    return _stepped(problem, chain, ages, extended), take(grids, 0)
 
 
 @_briefly
