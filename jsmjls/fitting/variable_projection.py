@@ -24,6 +24,8 @@ from .interior_point import Convex, Solved, best_start, with_unit_mass
 Parameters = Float[Array, "2*size-1"]  # the poles, then all but the first entry of the start
 
 MOST_STARTS = 24
+# A polish that lowers the loss by this much was far from a minimum, and is run again.
+_UNSETTLED, _MOST_POLISHES = 1e-3, 12
 _FASTEST = 16  # times the reciprocal of the target's shortest time
 _WIDEST_SPLIT = 40
 _WALL = 0.01
@@ -120,7 +122,7 @@ def search(
     blank = Solved.blank(space.size, rows)
 
     def run(job: Array, state: tuple[Point, Poles]) -> tuple[Point, Poles]:
-        best, last = state[0], job == starts
+        best, last = state[0], job >= starts
         aim = target.guide(last)
 
         def profile(poles: Poles, near: Solved) -> tuple[Scalar, Solved]:
@@ -140,10 +142,21 @@ def search(
             rival=rival,
         )
         better = found.value < rival
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), found, best), best.position
+        rough = jnp.where(job > starts, state[1], best.position)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), found, best), rough
 
     nothing = Point(guesses[0], jnp.array(jnp.inf), guesses[0], blank)
-    best, rough = jax.lax.fori_loop(0, starts + 1, run, (nothing, guesses[0]))
+
+    def unfinished(state: tuple) -> Array:
+        job, _, gained = state
+        return (job <= starts) | ((gained > _UNSETTLED) & (job < starts + _MOST_POLISHES))
+
+    def next_job(state: tuple) -> tuple:
+        job, before, _ = state
+        after = run(job, before)
+        return job + 1, after, before[0].value - after[0].value
+
+    _, (best, rough), _ = jax.lax.while_loop(unfinished, next_job, (0, (nothing, guesses[0]), 0.0))
     return Found(jnp.append(best.position, best.extra.start[1:]), best.value, rough)
 
 
