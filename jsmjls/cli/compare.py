@@ -1,32 +1,57 @@
 """`jsmjls compare`."""
 
+import shlex
+
 from .options import Json, OutputPath, ProblemFile, refuse_overwriting
-from .output import show
+from .output import noting_warnings, show
 from .startup import open_problem
 
 
-def compare(file: ProblemFile, /, *, report: OutputPath | None = None, json: Json = False) -> None:
+def compare(
+    file: ProblemFile,
+    /,
+    *,
+    laws: str | None = None,
+    report: OutputPath | None = None,
+    json: Json = False,
+) -> None:
     """Give the true cost of each law, and its excess over the best.
 
     Example: `jsmjls compare examples/two_modes.toml --report report.html`
 
     Parameters
     ----------
+    laws
+        The laws to compare, as in `age,exponential`. By default, all that apply.
     report
-        Write one self-contained HTML page here, with tables and plots.
+        Write one HTML page here, which explains the result to someone who has not seen jsmjls.
     """
     refuse_overwriting(report, file)
-    problem = open_problem(file)
-    from ..report.results import comparison_notes, comparison_table, solution_record
-    from ..studies.compare import compare
+    with noting_warnings() as warned:
+        problem = open_problem(file)
+        from ..report.results import comparison_lines, comparison_notes, solution_record
+        from ..studies.compare import growing_comparison
 
-    comparison = compare(problem)
-    if report is not None:
-        from ..report.page import write_report
+        printed = 0
+        for comparison in growing_comparison(problem, laws=laws):
+            for line in [] if json else comparison_lines(problem, comparison)[printed:]:
+                print(line, flush=True)
+                printed += 1
+        if not json and (notes := comparison_notes(problem, comparison)):
+            print()
+            show({}, *notes, json=False)
 
-        write_report(problem, comparison, report, title=file.stem)
-    record = {
-        law: solution_record(solution) | {"excess": float(comparison.excess[law])}
-        for law, solution in comparison.items()
-    }
-    show(record, comparison_table(problem, comparison), *comparison_notes(comparison), json=json)
+        if report is not None:
+            from ..report.findings import findings_of
+            from ..report.page import Origin, write_report
+
+            findings = findings_of(problem, comparison)
+            chosen = [] if laws is None else ["--laws", laws]
+            words = ["jsmjls", "compare", str(file), *chosen, "--report", str(report)]
+            write_report(findings, Origin(file.stem, shlex.join(words), warned), report)
+    if json:
+        record = {
+            law: solution_record(problem, solution) | {"excess": comparison.excess[law]}
+            for law, solution in comparison.items()
+        }
+        show(record, json=True)

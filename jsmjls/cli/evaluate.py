@@ -20,9 +20,4 @@ def evaluate(
     from ..studies.evaluate import evaluate
 
     result = evaluate(problem, gains)
-    record, rows = cost_record(result), cost_rows(problem, result)
-    if problem.C is not None:
-        control, estimation = float(result.control_cost), float(result.estimation_cost)
-        record |= {"control_cost": control, "estimation_cost": estimation}
-        rows += [("with the state measured", control), ("added by estimation", estimation)]
-    show(record, Table(rows), json=json)
+    show(cost_record(problem, result), Table(cost_rows(problem, result)), json=json)

@@ -1,9 +1,11 @@
-"""A command's result on standard output."""
+"""A command's result on standard output, and the warnings on the way to it."""
 
+import contextlib
 import json
 import re
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..report.tables import Table, print_table, printable
@@ -25,6 +27,23 @@ def show(record: Mapping[str, Any], *blocks: Table | str, json: bool) -> None:
             print_table(block, sys.stdout)
         else:
             print(printable(block))
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Keep the text of each warning, from any thread, and still show it."""
+    texts: list[str] = []
+    shown = warnings.showwarning
+
+    def note(message: Warning | str, *args: Any, **keywords: Any) -> None:
+        texts.append(" ".join(str(message).split()))
+        shown(message, *args, **keywords)
+
+    warnings.showwarning = note
+    try:
+        yield texts
+    finally:
+        warnings.showwarning = shown
 
 
 def _strict_json(record: Mapping[str, Any]) -> str:

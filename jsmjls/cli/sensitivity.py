@@ -32,7 +32,7 @@ def sensitivity(
     show(
         {"cost": cost, "gradient": result.gradient, "elasticity": result.elasticity},
         Table([(cost_name(problem), cost)]),
-        sensitivity_table(result, _ROWS),
+        sensitivity_table(problem, result, _ROWS),
         f"--json lists the other {more:,} too." if more > 0 else "",
         json=json,
     )

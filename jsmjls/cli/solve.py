@@ -7,6 +7,11 @@ from .options import Json, Law, Order, OutputPath, ProblemFile, refuse_overwriti
 from .output import show
 from .startup import open_problem
 
+_HOW_TO_GET_IT = (
+    "To get it, add --out gains.csv for a table, --out NAME.c for C source, or "
+    "--out controller.npz for Python and the other commands."
+)
+
 
 def solve(
     file: ProblemFile,
@@ -27,7 +32,7 @@ def solve(
     Parameters
     ----------
     order
-        Phases in each fit, for the occupancy and covariance laws.
+        Phases in each fit, for the occupancy law.
     tune
         Tune those fits for the controller's true cost.
     rtol
@@ -42,11 +47,11 @@ def solve(
     if excess is not None:
         _check_excess(excess, out)
     problem = open_problem(file)
-    from ..report.results import solution_record, solution_table
+    from ..report.results import controller_sentence, solution_record, solution_table
     from ..studies.solve import solve
 
     solution = solve(problem, law=law, order=order, tune=tune, rtol=rtol)
-    record, table = solution_record(solution), solution_table(problem, solution)
+    record, table = solution_record(problem, solution), solution_table(problem, solution)
     if out is not None and excess is not None:
         from ..io.controllers.export import export_gains
         from ..report.exports import export_record, with_export
@@ -58,7 +63,9 @@ def solve(
         from ..io.saving import save
 
         save(solution.controller, out)
-    show(record, table, json=json)
+    how = _HOW_TO_GET_IT if out is None else f"It is saved in {out}."
+    what = controller_sentence(solution.controller, reported=problem.detection is not None)
+    show(record, table, what, how, json=json)
 
 
 def _check_excess(excess: float, out: Path | None) -> None:

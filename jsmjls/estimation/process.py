@@ -1,5 +1,6 @@
 """From stays to a process, one mode at a time."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.special import softmax, xlogy
 
 from ..errors import JsmjlsWarning, SolveError
-from ..model.covariance import ModeCovariance
+from ..model.covariance import ModeCovariance, Observed
 from ..model.process import SemiMarkov
 from ..numerics.arrays import require_x64
 from ..progress import progress
@@ -21,6 +22,8 @@ from .result import Estimate, HoldingEstimate
 from .search import best_fit, extrapolates
 from .stays import NO_MODE, Stays
 from .terms import holding_time
+
+_OBSERVED_POINTS = 16
 
 
 class _ModeEstimate(NamedTuple):
@@ -122,6 +125,7 @@ def _fit_mode(
         notes.extend(_doubts(each, branch))
     sizes = sum(FAMILIES[each].size for each in fit.families) + np.count_nonzero(jumps) - 1
     block = mode_covariance(stays.names, mode, branches, fit, spread, jumps)
+    block = dataclasses.replace(block, observed=_observed(holding, likelihood, fit))
     return _ModeEstimate(transitions, errors, holding, log_likelihood, int(sizes), block)
 
 
@@ -150,6 +154,34 @@ def _holding_estimates(
             )
         )
     return estimates
+
+
+def _observed(
+    holding: list[HoldingEstimate], likelihood: Likelihood, fit: Fit
+) -> tuple[Observed, ...]:
+    """A censored stay counts for each branch by the chance that it was bound there."""
+    expected = likelihood.censored_by_branch(fit.families, fit.point)
+    found = []
+    for estimate, branch, cut in zip(holding, likelihood.branches, expected, strict=True):
+        keys = [f"holding_to.{name}" for name in estimate.next] if holding[1:] else ["holding"]
+        paths = tuple(f"modes.{estimate.mode}.{key}" for key in keys)
+        points = _kaplan_meier_points(branch.ended, Tally(likelihood.censored[0], cut))
+        found.append(Observed(paths, len(estimate.durations), *points))
+    return tuple(found)
+
+
+def _kaplan_meier_points(ended: Tally, censored: Tally) -> list[tuple[float, ...]]:
+    """Times and survivals, evenly spaced in probability. Each is at the middle of its step, where
+    a smooth curve would cross it."""
+    times, index = np.unique(np.concatenate([ended[0], censored[0]]), return_inverse=True)
+    leaving = np.bincount(index, np.concatenate([ended[1], censored[1]]))
+    endings = np.bincount(index[: len(ended[0])], ended[1], len(times))
+    seen = endings > 0
+    after = np.cumprod(1 - endings[seen] / np.cumsum(leaving[::-1])[::-1][seen])
+    middle = (after + np.append(1, after[:-1])) / 2
+    levels = after[-1] + (1 - after[-1]) * np.linspace(0.02, 0.98, _OBSERVED_POINTS)
+    chosen = np.unique(np.searchsorted(-after, -levels))
+    return [tuple(float(f"{x:.4g}") for x in each[chosen]) for each in (times[seen], middle)]
 
 
 def _standard_errors(family: str, place: np.ndarray, spread: np.ndarray) -> dict[str, float]:

@@ -10,7 +10,7 @@ from ..distributions.base import HoldingTime
 from ..distributions.mixture import Mixture
 from ..distributions.phase_type import MatrixExponential, PhaseType
 from ..model.controller import Ages, Controller
-from ..model.covariance import Coordinate, ModeCovariance
+from ..model.covariance import Coordinate, ModeCovariance, Observed
 from ..model.curves import Piecewise, Varying
 from ..model.detection import Detection
 from ..model.fields import LABELS
@@ -78,6 +78,7 @@ def _covariance(entry: CovarianceEntry) -> ModeCovariance:
         exact=tuple((path, "the estimate took it as exact") for path in entry.exact),
         unknown=tuple((path, "the log did not determine it") for path in entry.unknown),
         exact_values=tuple(entry.exact.values()),
+        observed=tuple(Observed(*each) for each in entry.observed),
     )
 
 

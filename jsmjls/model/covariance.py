@@ -23,6 +23,15 @@ class Coordinate(NamedTuple):
     link: str
 
 
+class Observed(NamedTuple):
+    """A few points of the Kaplan-Meier curve of the `stays` behind the holding times at `paths`."""
+
+    paths: tuple[str, ...]
+    stays: int
+    times: tuple[float, ...]
+    survival: tuple[float, ...]
+
+
 class ModeCovariance(eqx.Module):
     """The normal approximation to the sampling error of one mode's parameters.
 
@@ -47,6 +56,8 @@ class ModeCovariance(eqx.Module):
         any, `matrix` understates the error.
     exact_values : tuple of float
         The value of each parameter in `exact`.
+    observed : tuple of Observed
+        What the log showed of each holding time, to be drawn against the fit.
     """
 
     mode: str = eqx.field(static=True)
@@ -57,6 +68,7 @@ class ModeCovariance(eqx.Module):
     exact: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     unknown: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     exact_values: tuple[float, ...] = eqx.field(static=True, default=())
+    observed: tuple[Observed, ...] = eqx.field(static=True, default=())
 
     def parameters(self, point: Float[ArrayLike, "*draws size"]) -> dict[str, np.ndarray]:
         """The value at each parameter path, for `mean` or for draws around it."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, TextIO
 
 _WIDER_THAN_ANY_TABLE = 10_000
-_FIGURE = re.compile(r"-?\d[\d,.e+-]*%?")
+_FIGURE = re.compile(r"[-+]?\d[\d,.e+-]*%?")
 _REORDERING = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 

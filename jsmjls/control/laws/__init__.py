@@ -7,10 +7,30 @@ from .design import Law
 
 # From the law that sees most to the one that sees least.
 LAWS = {
-    "age": Law(age.design),
-    "covariance": Law(covariance.design, sees_the_mode=False),
-    "occupancy": Law(occupancy.design, has_stationary_form=False, uses_fits=True),
-    "exponential": Law(exponential.design),
+    "age": Law(
+        age.design,
+        "Sets its gains by the mode and by how long that mode has lasted, so it can prepare for a "
+        "jump that is due.",
+    ),
+    "covariance": Law(
+        covariance.design,
+        "Needs no timer: it sets its gains by the mode as far as that is known, and tunes them on "
+        "the real stays.",
+        sees_the_mode=False,
+    ),
+    "occupancy": Law(
+        occupancy.design,
+        "Needs no timer: it sets its gains by the mode, averaged over how long that mode is likely "
+        "to have lasted.",
+        has_stationary_form=False,
+        uses_fits=True,
+    ),
+    "exponential": Law(
+        exponential.design,
+        "The usual Markov design. It knows only the mean stays, and takes a jump to be as likely "
+        "at one moment as at any other.",
+        is_memoryless=True,
+    ),
 }
 
 

@@ -35,6 +35,8 @@ class Design:
 @dataclasses.dataclass(frozen=True)
 class Law:
     design: Callable[[Problem, Options], Design]
+    summary: str  # for a reader who has not met the law
+    is_memoryless: bool = False
     sees_the_mode: bool = True
     has_stationary_form: bool = True
     uses_fits: bool = False

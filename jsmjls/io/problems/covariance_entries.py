@@ -24,6 +24,7 @@ class CovarianceEntry:
     reference: str | None
     exact: dict[str, float]
     unknown: list[str]
+    observed: list[tuple[Any, ...]]
 
 
 def read_covariance(value: Any, mode: str) -> CovarianceEntry:
@@ -46,7 +47,21 @@ def read_covariance(value: Any, mode: str) -> CovarianceEntry:
     matrix = _matrix(given.matrix, size, f"{where}.matrix")
     exact = {prefix + path: number for path, number in given.exact.items()}
     unknown = [prefix + path for path in given.unknown]
-    return CovarianceEntry(mode, coordinates, mean, matrix, reference, exact, unknown)
+    observed = [
+        _observed(each, prefix, f"{where}.observed[{place}]")
+        for place, each in enumerate(given.observed)
+    ]
+    return CovarianceEntry(mode, coordinates, mean, matrix, reference, exact, unknown, observed)
+
+
+def _observed(value: Any, prefix: str, where: str) -> tuple[Any, ...]:
+    given = schema.Observed.check(value, where)
+    times = number_array(given.times, f"{where}.times")
+    survival = number_array(given.survival, f"{where}.survival")
+    if times.ndim != 1 or times.shape != survival.shape or (abs(survival - 0.5) > 0.5).any():
+        raise InputError(f"{where}.survival: expected a probability for each of `times`")
+    paths = tuple(prefix + path for path in given.paths)
+    return paths, given.stays, tuple(times.tolist()), tuple(survival.tolist())
 
 
 def _coordinate(value: Any, prefix: str, where: str) -> tuple[tuple[str, ...], str]:

@@ -89,6 +89,14 @@ class Covariance(Schema):
     reference: str | None = None
     exact: dict[str, float] = pydantic.Field(default_factory=dict)
     unknown: list[str] = pydantic.Field(default_factory=list)
+    observed: list[Any] = pydantic.Field(default_factory=list)
+
+
+class Observed(Schema):
+    paths: list[str]
+    stays: int
+    times: list[Any]
+    survival: list[Any]
 
 
 class Coordinate(Schema):

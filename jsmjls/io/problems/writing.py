@@ -133,6 +133,15 @@ def _covariance_table(block: ModeCovariance) -> Document:
         "matrix": block.matrix.tolist(),
         "exact": {short(path): value for (path, _), value in exact},
         "unknown": [short(path) for path, _ in block.unknown],
+        "observed": [
+            {
+                "paths": list(map(short, each.paths)),
+                "stays": each.stays,
+                "times": list(each.times),
+                "survival": list(each.survival),
+            }
+            for each in block.observed
+        ],
     }
     return {key: value for key, value in table.items() if value}
 
