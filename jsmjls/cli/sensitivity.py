@@ -22,8 +22,9 @@ def sensitivity(
     else:
         problem, gains = open_closed_loop(file, controller, required=True)
     from ..progress import progress
-    from ..report.results import cost_name, sensitivity_table
+    from ..report.results import sensitivity_table
     from ..report.tables import Table
+    from ..report.words import cost_name
     from ..studies.sensitivity import sensitivity
 
     with progress("Differentiating"):

@@ -49,8 +49,8 @@ def simulate(
         problem, gains = open_problem(file), None
     else:
         problem, gains = open_closed_loop(file, controller, period=period)
-    from ..report.results import cost_name
     from ..report.tables import Table
+    from ..report.words import cost_name
     from ..studies.simulate import simulate
     from ..studies.solve import solve
 

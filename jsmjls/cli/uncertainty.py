@@ -40,8 +40,8 @@ def uncertainty(
     problem, gains = (
         open_closed_loop(file, controller) if controller else (open_problem(file), None)
     )
-    from ..report.results import cost_name
     from ..report.tables import Table
+    from ..report.words import cost_name
     from ..studies.uncertainty import uncertainty
 
     result = uncertainty(problem, gains, draws=draws, level=level, seed=seed, law=law)

@@ -20,10 +20,31 @@ _quantile = compiled(lambda holding, p: holding.quantile(p))
 
 
 def fit(fitted: Any, target: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The density of `fitted` over `target`: durations, a distribution or a density function.
+    """The density of a holding time, over what it was fitted to.
 
-    `fitted` is a holding time, the result of `fit`, or one of an estimate's `holding`, which
-    brings its own data. Censored durations enter the histogram by their Kaplan-Meier weights.
+    Parameters
+    ----------
+    fitted : HoldingTime, Fit, or one of an estimate's `holding`
+        The last brings its own data.
+    target : array_like, distribution or callable, optional
+        Durations, a distribution or a density function. Censored durations enter the histogram
+        by their Kaplan-Meier weights.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If `fitted` is no holding time, or a duration is not valid.
+
+    Examples
+    --------
+    >>> sm.plots.fit(sm.Exponential(1.0), [0.2, 0.5, 0.9, 2.4]).get_ylabel()
+    'density'
     """
     if isinstance(fitted, HoldingEstimate) and target is None:
         target = Empirical(

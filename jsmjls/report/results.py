@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import Status
 from .tables import Table, cell_text
-from .words import Names, counted, listed, parameter_name
-from .words import cost_name as cost_name
+from .words import Names, cost_name, counted, listed, parameter_name
 
 if TYPE_CHECKING:
     from ..model.controller import Controller

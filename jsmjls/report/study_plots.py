@@ -13,7 +13,24 @@ _WIDE_RANGE = 30  # of values, past which a scale is logarithmic
 
 
 def laws(comparison: Any, *, ax: Axes | None = None) -> Axes:
-    """The true cost of each law, with its excess over the best."""
+    """The true cost of each law as a bar, with its excess over the best.
+
+    Parameters
+    ----------
+    comparison : Comparison
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> sm.plots.laws(sm.compare(problem)).get_xlabel()
+    'true cost'
+    """
     ax = axes(ax)
     costs = {law: float(solution.cost) for law, solution in comparison.items()}
     finite = np.array([cost for cost in costs.values() if np.isfinite(cost)])
@@ -35,7 +52,26 @@ def laws(comparison: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def sensitivities(sensitivity: Any, *, count: int = 12, ax: Axes | None = None) -> Axes:
-    """The `count` largest elasticities."""
+    """The largest elasticities as bars: the percent change in cost for one percent more.
+
+    Parameters
+    ----------
+    sensitivity : Sensitivity
+    count : int
+        How many to draw.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> len(sm.plots.sensitivities(sm.sensitivity(problem, controller=-3), count=2).patches)
+    2
+    """
     ax, rows = axes(ax), sensitivity.ranked()[:count]
     elasticities = [float(row[3]) for row in rows]
     ax.barh(range(len(rows)), elasticities, color=["C1" if e > 0 else "C0" for e in elasticities])
@@ -48,7 +84,29 @@ def sensitivities(sensitivity: Any, *, count: int = 12, ax: Axes | None = None) 
 def influence(sensitivity: Any, path: str | None = None, *, ax: Axes | None = None) -> Axes:
     """What an error in a holding time's density does to the cost, by where the error lies.
 
-    `path` picks one holding time, such as `modes.up.holding`.
+    Parameters
+    ----------
+    sensitivity : Sensitivity
+    path : str, optional
+        One holding time, such as `modes.up.holding`. By default, all.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If `path` names no holding time.
+
+    Examples
+    --------
+    >>> process = sm.SemiMarkov([[0, 1], [1, 0]], [sm.Erlang(2, 1), sm.Erlang(2, 4)])
+    >>> problem = sm.Problem(process, A=0.1, B=[1, 0], Q=1, R=1, horizon=np.inf, x0=1)
+    >>> sm.plots.influence(sm.sensitivity(problem, controller=-1)).get_xlabel()
+    'holding time'
     """
     if path is not None and path not in sensitivity.density:
         raise InputError(f"path: expected one of {list(sensitivity.density)}, got {path!r}")
@@ -62,7 +120,32 @@ def influence(sensitivity: Any, path: str | None = None, *, ax: Axes | None = No
 
 
 def sweep(dataset: Any, variable: str = "cost", *, ax: Axes | None = None) -> Axes:
-    """A sweep over one parameter as a line, or over two as a map. Failed points are left blank."""
+    """A sweep over one parameter as a line, or over two as a map. Failed points are left blank.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        As `sweep` returns it.
+    variable : str
+        The column to draw.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If there is no such variable, or the sweep has more than two dimensions.
+
+    Examples
+    --------
+    >>> problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=1, horizon=np.inf, x0=1)
+    >>> sm.plots.sweep(sm.sweep(problem, {"R": [1, 2, 4]})).get_xlabel()
+    'R'
+    """
     if variable not in dataset:
         raise InputError(f"variable: expected one of {list(dataset.data_vars)}, got {variable!r}")
     table = dataset[variable].squeeze()

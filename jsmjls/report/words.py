@@ -10,6 +10,7 @@ from ..model.fields import FIELDS
 if TYPE_CHECKING:
     from ..model.problem import Problem
 
+TIMES = " \N{MULTIPLICATION SIGN} "
 MEANINGS = {
     "A": "dynamics",
     "B": "effect of the input",
@@ -176,4 +177,4 @@ def _field_name(names: Names, path: str) -> str:
     axes, indices = FIELDS[key].axes, _indices(path)
     knot = f" at knot {indices.pop(0) + 1}" if table and indices else ""
     own = [names.along(*each) for each in zip(axes, indices or [0] * len(axes), strict=True)]
-    return _ENTRIES[key].format(*own, both=" × ".join(dict.fromkeys(own))) + knot
+    return _ENTRIES[key].format(*own, both=TIMES.join(dict.fromkeys(own))) + knot

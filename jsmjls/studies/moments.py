@@ -51,6 +51,8 @@ class Moments(eqx.Module):
     error_covariance : array, shape (times, states, states), or None
         For a problem with `C`, E[e e'] of the estimate's error e = x - z. It includes any bias,
         which an observer has only if its model is not the plant.
+    state_names, time_unit
+        The problem's own, for plots.
 
     Examples
     --------
@@ -67,6 +69,8 @@ class Moments(eqx.Module):
     error: Scalar
     status: Code
     error_covariance: Float[Array, "times states states"] | None = None
+    state_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    time_unit: str | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         return summary(self, "times", "probabilities", "mean", "covariance", "effort", "error")
@@ -129,7 +133,11 @@ def moments(
     )
     raise_on_failure(found.status)
     parts = by_true_mode(problem, found.probabilities), found.mean, found.covariance, found.effort
-    return Moments(times, *parts, jnp.asarray(found.error), found.status, found.error_covariance)
+    verdict, names = (
+        (jnp.asarray(found.error), found.status),
+        (problem.state_names, problem.time_unit),
+    )
+    return Moments(times, *parts, *verdict, found.error_covariance, *names)
 
 
 def _spread(

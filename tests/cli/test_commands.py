@@ -99,10 +99,8 @@ def test_compare_writes_one_page_in_which_names_stay_text(record, integrator, tm
     parser.handle_data = texts.append
     parser.feed((tmp_path / "page.html").read_text("utf-8"))
     assert not {"script", "link", "a"} & {tag for tag, _ in tags}
-    sources = [attributes["src"] for tag, attributes in tags if tag == "img"]
-    assert len(sources) == 4
-    assert all(source.startswith("data:image/") for source in sources)
-    assert f"modes.{ODD_NAMES[0]}.B" in texts
+    assert not any({"src", "href"} & set(attributes) for _, attributes in tags)
+    assert ODD_NAMES[0] in texts
     assert not any("Not computed" in text or "\x1b" in text for text in texts)
 
 

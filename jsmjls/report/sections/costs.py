@@ -88,7 +88,8 @@ def by_mode(found: Findings) -> Iterator[str]:
 
 def stability(found: Findings) -> Iterator[str]:
     problem, names = found.problem, Names.of(found.problem)
-    held = f"The gains vary with time, so they are held as they are at time {names.time(middle(problem))}."
+    when = names.time(middle(problem))
+    held = f"The gains vary with time, so they are held as they are at time {when}."
     yield paragraph(
         "A loop is stable if the mean square of its state dies away when nothing disturbs it.",
         "" if problem.stationary else held,

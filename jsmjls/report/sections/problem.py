@@ -15,7 +15,17 @@ from ..charts import Line
 from ..findings import Findings, value_at_time
 from ..html import aside, element, paragraph
 from ..tables import Table
-from ..words import MEANINGS, Names, cost_name, counted, figure, listed, parameter_name, share
+from ..words import (
+    MEANINGS,
+    TIMES,
+    Names,
+    cost_name,
+    counted,
+    figure,
+    listed,
+    parameter_name,
+    share,
+)
 
 _MOST_CHARTS = 12
 _LARGEST_MATRIX, _MOST_MATRICES = 6, 30
@@ -153,7 +163,8 @@ def _equations(problem: Problem) -> Iterator[str]:
     if problem.dt is None:
         yield f"The state x follows dx/dt = {rate}, where u is the input."
     else:
-        yield f"In each step of {names.time(problem.dt)} the state x becomes {rate}, for the input u."
+        step = names.time(problem.dt)
+        yield f"In each step of {step} the state x becomes {rate}, where u is the input."
     if problem.reset is not None:
         yield "On a jump, the state is multiplied by the reset of the mode that is entered."
     if problem.C is not None:
@@ -166,13 +177,15 @@ def _equations(problem: Problem) -> Iterator[str]:
     name, total = cost_name(problem), "integral" if problem.dt is None else "sum"
     if not problem.stationary:
         end = f", plus {e}ᵀS{e} at the end" * bool(np.asarray(problem.S).any())
-        yield f"The cost is the {total} of {terms} up to time {names.time(float(problem.horizon))}{end}."
+        horizon = names.time(float(problem.horizon))
+        yield f"The cost is the {total} of {terms} up to time {horizon}{end}."
     elif " per " in name:
         yield f"The {name} is the long-run average of {terms}."
     else:
         yield f"The cost is the {total} of {terms} over all time."
     if problem.discount is not None:
-        yield f"Later costs are discounted at a rate of {float(problem.discount):g} {names.per_time}."
+        discount = f"{float(problem.discount):g} {names.per_time}"
+        yield f"Later costs are discounted at a rate of {discount}."
 
 
 def _by_value(problem: Problem, name: str, value: np.ndarray) -> list[tuple[str, np.ndarray]]:
@@ -199,5 +212,5 @@ def _matrix(problem: Problem, name: str, where: str, value: np.ndarray) -> Table
 def _outline(name: str, value: np.ndarray, differs: bool) -> tuple[Any, ...]:
     shape = value.shape[1:] if FIELDS[name].by_mode else value.shape
     used = int(np.count_nonzero(abs(value).reshape(-1, *shape).max(axis=0)))
-    size = " × ".join(map(str, shape)) or "1"
+    size = TIMES.join(map(str, shape)) or "1"
     return name, MEANINGS[name], size, used, f"{abs(value).max():.3g}", differs
