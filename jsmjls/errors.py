@@ -54,8 +54,8 @@ class Status(enum.IntEnum):
 
     Examples
     --------
-    >>> sm.Status(2).message
-    'the integration ran out of steps; raise max_steps ...'
+    >>> print(sm.Status(2).message)
+    the integration ran out of steps; raise max_steps ...
     """
 
     SUCCESS = 0

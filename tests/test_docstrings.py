@@ -15,7 +15,7 @@ import jsmjls as sm
 
 PUBLIC = {name: getattr(sm, name) for name in sm.__all__ if name != "plots"}
 PUBLIC |= {f"plots.{name}": getattr(sm.plots, name) for name in sm.plots.__all__}
-RETURNED = ("Controller", "HoldingTime")  # never built by a user
+RETURNED = ("Controller", "HoldingTime", "Status")  # never built by a user
 
 
 def arguments(value):

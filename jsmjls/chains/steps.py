@@ -148,7 +148,7 @@ def _race_masses(
     """The chance that each clock rings first within the step, given that the step is reached."""
     points, weights = np.polynomial.legendre.leggauss(24)
     crowding = jnp.where(ages == 0, 4, 1)[:, None]  # a density may blow up at zero
-    x = ((points[None] + 1) / 2) ** crowding
+    x = jnp.power((points[None] + 1) / 2, crowding)
     flows = relative(stay.log_flows(dt * (x + ages[:, None])), log_reached[None, :, None])
     smooth = (flows * (crowding * x * (weights / (points + 1))[None])[None]).sum(axis=-1).T
     at, masses = stay.atoms()

@@ -67,7 +67,7 @@ class Detected(Process):
     valid: Bool[Array, ""]  # whether the problem that it came from is
     names: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str | None, ...] = eqx.field(static=True)
-    steady: bool = eqx.field(static=True, default=False)
+    steady: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def most_phases(self) -> None:
@@ -216,7 +216,7 @@ def _process(
         return Interrupted.of(stay, delays[mode], reports[mode]) if pending else stay
 
     detected = Detected(
-        parts=tuple(map(part, index, pairs.true, pairs.report)),
+        parts=tuple(map(part, index.tolist(), pairs.true, pairs.report)),
         initial=jnp.zeros(count).at[pairs.first].set(process.initial),
         initial_age=process.initial_age,
         valid=problem.is_valid(),

@@ -1,5 +1,6 @@
 """The named families of holding times."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -486,3 +487,18 @@ class Deterministic(Parametric):
 
     def _landmarks(self) -> Landmarks:
         return self.value * np.linspace(0.001, 0.999, len(SCORES))[None]
+
+
+BY_FAMILY: dict[str, Callable[..., Parametric]] = {
+    each.family: each
+    for each in (
+        Exponential,
+        Erlang,
+        Gamma,
+        Weibull,
+        LogNormal,
+        TruncatedNormal,
+        Uniform,
+        Deterministic,
+    )
+}

@@ -16,15 +16,6 @@ Terms = Float[np.ndarray, "3 times"]  # the value, then its derivatives in a and
 
 SAME_DURATION = 1e-6  # relative: what subtracting two times leaves of an exact tie
 
-_CLASSES = {
-    "exponential": parametric.Exponential,
-    "weibull": parametric.Weibull,
-    "gamma": parametric.Gamma,
-    "lognormal": parametric.LogNormal,
-    "erlang": parametric.Erlang,
-    "truncated-normal": parametric.TruncatedNormal,
-    "deterministic": parametric.Deterministic,
-}
 _NODES, _WEIGHTS = (values / 2 for values in np.polynomial.legendre.leggauss(8))
 _CHUNK = 256  # a log of any length runs on this one compiled shape
 
@@ -43,7 +34,7 @@ def holding_time(family: str, a: Any, b: Any) -> HoldingTime:
     parameters = FAMILIES[family].parameters(a, b)
     if family == "erlang":
         parameters["shape"] = round(parameters["shape"])
-    return _CLASSES[family](**parameters)
+    return parametric.BY_FAMILY[family](**parameters)
 
 
 def ended_terms(family: str, place: np.ndarray, times: np.ndarray, rounding: Rounding) -> Terms:

@@ -27,14 +27,7 @@ from .problems.process_file import CheckedProcess, Exit
 from .samples import Samples
 
 _CLASSES: dict[str, Callable[..., HoldingTime]] = {
-    "exponential": parametric.Exponential,
-    "erlang": parametric.Erlang,
-    "gamma": parametric.Gamma,
-    "weibull": parametric.Weibull,
-    "lognormal": parametric.LogNormal,
-    "truncated-normal": parametric.TruncatedNormal,
-    "uniform": parametric.Uniform,
-    "deterministic": parametric.Deterministic,
+    **parametric.BY_FAMILY,
     "mixture": Mixture,
     "phase-type": PhaseType,
     "matrix-exponential": MatrixExponential,

@@ -34,7 +34,8 @@ class Remainder(HoldingTime):
     def moment(self, k: int) -> Scalar:
         """Roughly, and with no derivative: it only sets time scales."""
         frozen = jax.lax.stop_gradient(self)
-        return _WEIGHTS @ time_of_survival(frozen.log_survival, -_HAZARDS, jnp.ones(()), 24) ** k
+        times = time_of_survival(frozen.log_survival, -_HAZARDS, jnp.ones(()), 24)
+        return times**k @ _WEIGHTS
 
     def tail_rate(self) -> Scalar:
         return self.whole.tail_rate()

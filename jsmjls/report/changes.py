@@ -23,7 +23,7 @@ from ..model.problem import Problem
 from ..model.process import Markov, SemiMarkov
 from ..model.slots import slots
 from ..numerics.arrays import as_array, replaced
-from ..studies.attempts import raise_on_failure
+from ..studies.checks import raise_on_failure
 from ..studies.results import Solution
 from ..studies.slopes import true_cost
 
@@ -114,7 +114,7 @@ def _price(problem: Problem, solution: Solution) -> float:
 
 def _changes(problem: Problem) -> Iterator[tuple[str, Problem]]:
     process, step, names = problem.process, f"{STEP:.0%}", problem.process.names
-    for mode in np.flatnonzero(process.links().any(axis=1)):
+    for mode in np.flatnonzero(process.links().any(axis=1)).tolist():
         if (slower := _with_longer_stays(process, mode)) is not None:
             yield f"stays in {names[mode]} last {step} longer", problem.with_process(slower)
     driven = [name for name in names if any(map(np.any, _values(problem, ["B"], [name]).values()))]
@@ -153,7 +153,8 @@ def _with_longer_stays(process: Any, mode: int) -> Any:
     stretched = list(map(_stretched, clocks))
     if any(clock is None for clock in stretched):
         return None
-    holding = (*process.holding[:mode], shape.unflatten(stretched), *process.holding[mode + 1 :])
+    own = jax.tree.unflatten(shape, stretched)
+    holding = (*process.holding[:mode], own, *process.holding[mode + 1 :])
     return replaced(process, holding=holding)
 
 

@@ -164,7 +164,7 @@ def _stays(process: Process, *, dt: float | None) -> tuple[Array, ...]:
         mean, end = stay.mean(), longest(stay.log_survival, stay.time_scale())
         if dt is not None:
             # A stay is rounded up to whole steps, which adds half a step to a long one.
-            lasting = jnp.exp(stay.log_survival(dt * (1 + 1e-9) * np.arange(_STEPS_SUMMED)))
+            lasting = jnp.exp(stay.log_survival(dt * (1 + 1e-9) * jnp.arange(_STEPS_SUMMED)))
             mean = jnp.where(lasting[-1] < 1e-6, dt * lasting.sum(), mean + dt / 2)
         return stay.probabilities(), mean, end
 

@@ -14,7 +14,7 @@ from ..errors import InputError, Status
 from ..model.problem import Problem
 from ..numerics.arrays import is_plain_call
 from ..progress import progress
-from .attempts import checked_options, raise_on_failure
+from .checks import checked_options, raise_on_failure
 from .features import refusal_of, require
 from .results import Solution
 from .solve import check_stabilising_gain_is_optimal, lower_bound, solved

@@ -12,7 +12,7 @@ from ..model.controller import Controller, as_controller
 from ..model.curves import Piecewise, curves_in
 from ..model.problem import Problem
 from ..numerics.arrays import is_traced
-from .attempts import checked_options, raise_on_failure
+from .checks import checked_options, raise_on_failure
 from .features import require
 from .results import Evaluation
 

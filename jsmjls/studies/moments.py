@@ -23,7 +23,7 @@ from ..model.curves import at
 from ..model.problem import Problem
 from ..model.schedules import start_of_step
 from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
-from .attempts import checked_options, raise_on_failure
+from .checks import checked_options, raise_on_failure
 from .evaluate import controller_for
 from .features import require
 from .results import summary

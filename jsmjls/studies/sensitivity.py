@@ -21,7 +21,7 @@ from ..model.problem import Problem
 from ..model.slots import holding_paths
 from ..numerics.arrays import compiled, is_plain_call
 from ..ode.effort import Effort
-from .attempts import checked_options, raise_on_failure
+from .checks import checked_options, raise_on_failure
 from .evaluate import controller_for
 from .features import require
 from .influence import influence

@@ -20,7 +20,7 @@ from ..numerics.arrays import as_array, is_plain_call, is_traced, replaced
 from ..numerics.opaque import without_derivative
 from ..simulation.batches import Outcomes, sample_paths
 from ..simulation.loop import Loop
-from .attempts import check_call
+from .checks import check_call
 from .features import require
 from .results import summary
 from .solve import solve

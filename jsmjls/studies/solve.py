@@ -25,7 +25,7 @@ from ..model.problem import Problem
 from ..numerics.arrays import is_plain_call, is_traced, replaced
 from ..ode.effort import Effort
 from ..progress import progress
-from .attempts import checked_options, raise_on_failure
+from .checks import checked_options, raise_on_failure
 from .features import require
 from .results import Solution
 from .unweighted import unweighted_marginal_state

@@ -19,7 +19,7 @@ from ..model.curves import curves_in
 from ..model.problem import Problem
 from ..numerics.arrays import compiled, is_plain_call
 from ..numerics.opaque import without_derivative
-from .attempts import check_call
+from .checks import check_call
 from .features import require
 from .results import summary
 

@@ -16,7 +16,7 @@ from ..model.curves import curves_in
 from ..model.problem import Problem
 from ..model.process import SemiMarkov
 from ..numerics.arrays import is_plain_call
-from .attempts import check_call
+from .checks import check_call
 from .evaluate import controller_for
 from .sweep.points import Columns
 from .sweep.run import sweep

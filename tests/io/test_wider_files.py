@@ -63,8 +63,8 @@ def random_problem(seed, optional):
 
 
 OPTIONAL = [
-    *(name for name, field in FIELDS.items() if field.format > 1 and name not in "CV"),
-    *("C V", "dt", "time_unit", "state_names", "input_names", "detection"),
+    *(n for n, field in FIELDS.items() if field.format > 1 and n not in ("C", "V", "overhead")),
+    *("C V", "overhead dt", "dt", "time_unit", "state_names", "input_names", "detection"),
     *("initial_age", "clusters"),
 ]
 

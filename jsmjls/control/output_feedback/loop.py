@@ -42,7 +42,8 @@ def on_true_loop(
     pace = pace_of_observer(observer, problem.horizon) if needs_grid(problem, controller) else None
     fine, coarse = on_true_chain(problem, controller, effort, extended, least_pace=pace)
     mean = problem.start_mean()
-    return Chains(*(each and joined(each, sensors, observer, mean) for each in (fine, coarse)))
+    coarse = None if coarse is None else joined(coarse, sensors, observer, mean)
+    return Chains(joined(fine, sensors, observer, mean), coarse)
 
 
 def loop_gains(problem: Problem, controller: Controller) -> Varying:

@@ -60,7 +60,7 @@ def pace_of_design(memoryless: Chained, sensors: Sensors) -> Pace:
         identity = np.eye(A.shape[-1])[None, None, None]
 
         def follow(entered: Loops, _: None) -> tuple[Loops, Array]:
-            kept = product(entered, inverse(identity + product(G, entered)))
+            kept = product(entered, inverse(product(G, entered) + identity))
             leaving = jnp.nan_to_num(H + product(flow.mT, product(kept, flow)), posinf=0, neginf=0)
             entered = jnp.tensordot(sources.T, leaving, 1)
             if dual.resets is not None:

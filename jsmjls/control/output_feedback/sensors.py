@@ -59,9 +59,8 @@ def with_state_measured(problem: Problem) -> Problem:
     measured = replaced(problem, C=None, V=None)
     if not problem.stationary:
         return measured
-    return replaced(
-        measured, W=driven(jnp.zeros_like(problem.A) if problem.W is None else problem.W)
-    )
+    W = jnp.zeros(problem.A.shape) if problem.W is None else at(problem.W, 0.0)
+    return replaced(measured, W=driven(W))
 
 
 def noise_of(plant: Plant) -> Loops:

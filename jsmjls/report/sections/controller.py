@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from ...model.curves import Curve
+from ...model.curves import Varying
 from ...studies.simulate import Paths
 from .. import charts, html
 from ..charts import Band, Line
@@ -109,7 +109,7 @@ def _entries(found: Findings) -> list[_Entry]:
     return entries
 
 
-def _size(values: np.ndarray) -> np.ndarray:
+def _size(values: Float[Array, "times entries"]) -> Float[np.ndarray, "entries"]:
     return np.sqrt(np.square(values).mean(axis=0))
 
 
@@ -159,12 +159,12 @@ def sample_run(found: Findings) -> Iterator[str]:
             yield aside(f"The {law} law is not drawn: {run.reason}.")
 
 
-def _costliest(weight: Curve | np.ndarray, values: np.ndarray, count: int) -> list[int]:
+def _costliest(weight: Varying, values: Float[Array, "times entries"], count: int) -> list[int]:
     weights = np.asarray(value_at_time(weight, 0)).mean(axis=0).diagonal()
     return sorted(np.argsort(-weights * _size(values) ** 2, kind="stable")[:count].tolist())
 
 
-def _along(target: Curve | np.ndarray | None, run: Paths) -> np.ndarray | None:
+def _along(target: Varying | None, run: Paths) -> Float[np.ndarray, "times entries"] | None:
     """A set-point at each time of a run."""
     if target is None:
         return None

@@ -20,7 +20,7 @@ from ...model.paths import replace, value_at
 from ...model.problem import Problem
 from ...numerics.arrays import is_plain_call
 from ...progress import progress
-from ..attempts import check_call
+from ..checks import check_call
 from ..evaluate import controller_for
 from ..features import require
 from .files import FORMAT, Journal, check_table_path, write_table

@@ -96,10 +96,12 @@ def _search(fixed: Problem, options: Options) -> tuple[StationaryPoint, Effort]:
 
 def _stationary_point(problem: Chained, start: _Start, *, effort: Effort) -> StationaryPoint:
     if start.knots is None:
-        constant = Constant(problem, start.rate, start.tolerance)
+        constant = Constant(problem=problem, shift=start.rate, tolerance=start.tolerance)
         search = stable_descent(constant, start.gains, start.rate, start.target, start.most)
         return _constant_result(constant, start, search)
-    scheduled = Scheduled(problem, start.knots, start.tolerance, effort)
+    scheduled = Scheduled(
+        problem=problem, knots=start.knots, tolerance=start.tolerance, effort=effort
+    )
     descent = descend(scheduled, start.gains, start.target, start.most)
     return _scheduled_result(scheduled, start, descent)
 
@@ -148,7 +150,7 @@ def _start(problem: Chained, age_law: Designed, rtol: Scalar) -> _Start:
     target = jnp.minimum(jnp.sqrt(rtol), _LARGEST_TARGET)
     tolerance = target * (1e-3 if problem.stationary else 5e-3)
     most = jnp.where(age_law.status == Status.SUCCESS, _MOST_PASSES, 0)
-    return _Start(gains, knots, rate, target, tolerance, most, age_law.status)
+    return _Start(gains, knots, rate, target, tolerance, most, jnp.asarray(age_law.status))
 
 
 @compiled
