@@ -16,6 +16,7 @@ EXAMPLES = {
     "reset": {"reset": 0.5},
     "discount": {"discount": 0.1},
     "initial_age": {"initial_age": 0.5},
+    "steady": {"initial_age": "steady"},
     "C": {"C": 1, "V": 1},
     "P0": {"P0": 1},
     "detection": {"detection": sm.Detection(0.5)},
@@ -68,7 +69,7 @@ def test_the_page_lists_the_pairs_that_are_refused():
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_each_feature_is_noticed_alone(name):
-    assert features_of(using(name)) == [name]
+    assert features_of(using(name)) == ["initial_age"] * (name == "steady") + [name]
 
 
 @pytest.mark.parametrize(("name", "taker"), REFUSED)
