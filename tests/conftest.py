@@ -7,10 +7,18 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 
 os.environ["JSMJLS_CACHE"] = ""  # tests of the cache choose their own folder
 
 CASES = Path(__file__).parent / "cases"
+
+
+@pytest.fixture(autouse=True)
+def compile_quickly(request):
+    """Most tests wait for the compiler, and so do without its optimiser. Not so those marked."""
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,6 @@ infinite horizon or discrete time no third.
 
 import contextlib
 import dataclasses
-import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -20,7 +19,7 @@ import numpy as np
 from ..distributions.base import Scalar
 from ..errors import Status
 from ..machine import cores
-from ..numerics.arrays import compiled, is_eager, is_plain_call, replaced, take
+from ..numerics.arrays import compiled, is_eager, is_plain_call, made_once, replaced, take
 from ..ode.effort import QUICK, TRACED, Effort
 from ..progress import Advance, showing
 from .chained import Chained, Chains
@@ -36,6 +35,7 @@ _USELESS = 0.05  # a relative error past which a cost is withheld
 
 _beside = ThreadPoolExecutor(thread_name_prefix="jsmjls")
 _compiled: set[tuple] = set()
+_whole = made_once(compiled)
 
 
 def measured(
@@ -121,11 +121,6 @@ def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool 
 @compiled
 def _masked(found: Found) -> Found:
     return found.masked()
-
-
-@functools.cache
-def _whole(stage: Stage[Result]) -> Stage[Result]:
-    return compiled(stage)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ from .internals import is_traced as is_traced
 # Of a name, a jitted function, its static arguments and its others.
 Runner = Callable[[str, Any, tuple, tuple], Any]
 Module = TypeVar("Module")
+Made = TypeVar("Made")
 
 _runner: Runner | None = None
 
@@ -104,6 +105,13 @@ def _run(name: str, program: Any, static: tuple, args: tuple) -> Any:
     return program(static, *args)
 
 
+def made_once(make: Callable[..., Made]) -> Callable[..., Made]:
+    """`functools.cache`, but two threads that arrive together get the same object. Each copy of a
+    jitted function would compile its own programs."""
+    made: dict[tuple, Made] = {}
+    return lambda *key: made[key] if key in made else made.setdefault(key, make(*key))
+
+
 def compiled(
     function: Callable[..., Any], *, runs_briefly: bool = False, consumes_first: bool = False
 ) -> Callable[..., Any]:
@@ -120,7 +128,7 @@ def compiled(
     body.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}"
     nested = jax.jit(body, static_argnums=0)
 
-    @functools.cache
+    @made_once
     def outermost() -> Any:
         donated, options = (1,) if consumes_first else (), compiler_options(runs_briefly)
         return jax.jit(body, static_argnums=0, donate_argnums=donated, compiler_options=options)
