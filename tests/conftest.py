@@ -10,6 +10,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 
 os.environ["JSMJLS_CACHE"] = ""  # tests of the cache choose their own folder
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 
 CASES = Path(__file__).parent / "cases"
 

@@ -13,6 +13,7 @@ import os
 import pickle
 import platform
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -46,15 +47,17 @@ class _Cache:
         self.folder = folder
         self.loaded: dict[Path, Any] = {}
 
-    def __call__(self, name: str, program: Any, static: tuple, args: tuple) -> Any:
+    def __call__(self, name: str, program: Callable[[], Any], static: tuple, args: tuple) -> Any:
         try:
             key, devices = _identity(name, static, args)
         except (pickle.PicklingError, AttributeError, TypeError):
-            return program(static, *args)
+            return program()(static, *args)
         path = self.folder / f"{key}{_SUFFIX}"
         if path not in self.loaded:
             stored = _read(path, args, devices)
-            self.loaded[path] = stored or self._write(path, program.lower(static, *args).compile())
+            self.loaded[path] = stored or self._write(
+                path, program().lower(static, *args).compile()
+            )
         return self.loaded[path](*args)
 
     def _write(self, path: Path, executable: Any) -> Any:

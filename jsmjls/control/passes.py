@@ -1,8 +1,9 @@
-"""The error of a cost, measured in time and in age apart by running it again.
+"""The error of a cost, measured by running it again.
 
-The pass that is returned runs on the finer grid. A second on the coarser grid shows the error in
-age, and a third with looser steps shows the error in time. An exact chain needs no second, and an
-infinite horizon or discrete time no third.
+The pass that is returned runs on the finer grid. A check runs on the coarser grid with looser
+steps. Where it differs by enough to matter, a second check on that grid, with the first pass's
+steps, tells the error in age from the error in time. An exact chain has only the one error, and so
+has an infinite horizon or discrete time.
 """
 
 import contextlib
@@ -15,11 +16,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..distributions.base import Scalar
 from ..errors import Status
 from ..machine import cores
-from ..numerics.arrays import compiled, is_eager, is_plain_call, made_once, replaced, take
+from ..numerics.arrays import compiled, is_eager, is_plain_call, made_once, replaced, select, take
+from ..numerics.kernel import in_any_of_batch
 from ..ode.effort import QUICK, TRACED, Effort
 from ..progress import Advance, showing
 from .chained import Chained, Chains
@@ -30,7 +33,8 @@ Result = TypeVar("Result")
 # Of a problem on a chain, other arguments and a step's tolerance, with the keyword `effort`.
 Stage = Callable[..., Result]
 
-_LOOSER = 16  # the third pass's tolerance, whose error is then several times that of the others
+_LOOSER = 16  # the first check's tolerance, whose error is then several times that of the others
+_CLOSE = 2  # times a step's tolerance, which is itself well within the cost's
 _USELESS = 0.05  # a relative error past which a cost is withheld
 
 _beside = ThreadPoolExecutor(thread_name_prefix="jsmjls")
@@ -44,32 +48,69 @@ def measured(
     """Run `stage`, and add its errors. A failure has no finite number."""
     fine, coarse = chains
     looser = [] if fine.stationary or fine.dt else [_LOOSER * tolerance]
-    tolerances = looser if coarse is None else [tolerance, *looser]
+    tolerances = looser if coarse is None else [*looser, tolerance]
     other, fixed = fine if coarse is None else coarse, args
     plain = is_plain_call(chains, args, tolerance)
     if not plain:
         other, fixed = jax.lax.stop_gradient((other, args))
+    eager = is_eager(other, fixed, tolerance)
     # A small problem's checks share the program of the pass that they check.
-    shares = fine.is_small and is_eager(other, fixed, tolerance)
+    shares = fine.is_small and eager
     brief = effort if shares else dataclasses.replace(effort, tabulates=False)
-    if is_eager(other, fixed, tolerance):
+
+    def check(tolerance: Scalar | float) -> Outcome:
+        return summary_of(run(stage, other, *fixed, tolerance, effort=brief))
+
+    def main() -> Found:
+        return run(stage, fine, *args, tolerance, effort=effort)
+
+    if not tolerances:
+        return judged(main(), fine, [])
+    if eager:
         shape = stage, effort, fine.chain.shape, fine.terminal.shape, fine.stationary
         # Two threads that met the same new program would both compile it.
         waits = cores() == 1 or (shares and plain and shape not in _compiled)
-        with _checking(stage, other, fixed, tolerances, brief, waits) as results:
-            found = jax.block_until_ready(run(stage, fine, *args, tolerance, effort=effort))
-            checks = results()
+        with _meanwhile(lambda: check(tolerances[0]), waits) as first_check:
+            found = jax.block_until_ready(main())
+            checks = [first_check()]
         _compiled.add(shape)
+        if tolerances[1:]:
+            numbers = found.cost, checks[0].cost, tolerance
+            with np.errstate(invalid="ignore", over="ignore"):
+                if not _agree(
+                    *map(np.asarray, numbers if plain else jax.lax.stop_gradient(numbers))
+                ):
+                    checks.append(check(tolerance))
     else:
-        found = run(stage, fine, *args, tolerance, effort=effort)
-        checks = []
-        if tolerances:
-            stacked = jax.lax.map(
-                lambda each: run(stage, other, *fixed, each, effort=brief).summary(),
-                jnp.stack(tolerances),
+        found = main()
+        checks = _traced_checks(check, jax.lax.stop_gradient(found.summary()), tolerances)
+    return judged(found, fine, checks[::-1], on_grid=coarse is not None)
+
+
+def _agree(cost: Any, check: Any, tolerance: Any) -> Any:
+    """Whether the two errors together are too small for either to need refining."""
+    return abs(cost - check).max() <= _CLOSE * tolerance * abs(cost).max()
+
+
+def _traced_checks(
+    check: Callable[[Scalar], Outcome], found: Outcome, tolerances: list
+) -> list[Outcome]:
+    """One program runs each in turn. A check that is not needed repeats the one before."""
+
+    def in_turn(state: tuple[Outcome, Array], tolerance: Scalar) -> tuple[tuple, Outcome]:
+        before, wanted = state
+
+        def again() -> Outcome:
+            return jax.tree.map(
+                lambda new, old: jnp.asarray(new, old.dtype), check(tolerance), before
             )
-            checks = [take(stacked, index) for index in range(len(tolerances))]
-    return judged(found, fine, checks, on_grid=coarse is not None)
+
+        now = select(wanted, jax.lax.cond(in_any_of_batch(wanted), again, lambda: before), before)
+        return (now, ~_agree(found.cost, now.cost, tolerances[-1])), now
+
+    start = jax.tree.map(jnp.asarray, found), jnp.array(True)
+    stacked = jax.lax.scan(in_turn, start, jax.lax.stop_gradient(jnp.stack(tolerances)))[1]
+    return [take(stacked, index) for index in range(len(tolerances))]
 
 
 def run(stage: Stage[Result], problem: Chained, *args: Any, effort: Effort) -> Result:
@@ -82,7 +123,7 @@ def run(stage: Stage[Result], problem: Chained, *args: Any, effort: Effort) -> R
 
 
 def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool = False) -> Found:
-    """`found` with the errors that its checks show, and its final status."""
+    """`found` with the errors that its checks show, the loosest last, and its final status."""
     plain = is_plain_call(found)
     xp: Any = np if plain or is_eager(found.cost, problem.valid) else jnp
 
@@ -124,10 +165,8 @@ def _masked(found: Found) -> Found:
 
 
 @contextlib.contextmanager
-def _checking(
-    stage: Stage, problem: Chained, args: tuple, tolerances: list, effort: Effort, waits: bool
-) -> Iterator[Callable[[], list[Outcome]]]:
-    """Run the checks on another thread, or if they must wait, when their results are asked for."""
+def _meanwhile(check: Callable[[], Outcome], waits: bool) -> Iterator[Callable[[], Outcome]]:
+    """Run a check on another thread or, if it `waits`, when its result is asked for."""
     abandoned = threading.Event()
 
     def advance(count: int) -> None:
@@ -137,14 +176,11 @@ def _checking(
     def silent(description: str, total: int | None) -> contextlib.AbstractContextManager[Advance]:
         return contextlib.nullcontext(advance)
 
-    def checks() -> list[Outcome]:
-        return [summary_of(run(stage, problem, *args, each, effort=effort)) for each in tolerances]
-
-    def on_thread() -> list[Outcome]:
+    def on_thread() -> Outcome:
         with jax.enable_x64(), showing(silent):
-            return jax.block_until_ready(checks())
+            return jax.block_until_ready(check())
 
     try:
-        yield checks if waits or not tolerances else _beside.submit(on_thread).result
+        yield check if waits else _beside.submit(on_thread).result
     finally:
         abandoned.set()

@@ -14,7 +14,7 @@ from .internals import compiler_options, outside_transformations
 from .internals import is_plain_call as is_plain_call
 from .internals import is_traced as is_traced
 
-# Of a name, a jitted function, its static arguments and its others.
+# Of a name, what makes the jitted function, its static arguments and its others.
 Runner = Callable[[str, Any, tuple, tuple], Any]
 Module = TypeVar("Module")
 Made = TypeVar("Made")
@@ -101,8 +101,8 @@ def run_programs_with(runner: Runner | None) -> None:
     _runner = runner
 
 
-def _run(name: str, program: Any, static: tuple, args: tuple) -> Any:
-    return program(static, *args)
+def _run(name: str, program: Callable[[], Any], static: tuple, args: tuple) -> Any:
+    return program()(static, *args)
 
 
 def made_once(make: Callable[..., Made]) -> Callable[..., Made]:
@@ -137,7 +137,7 @@ def compiled(
     def call(*args: Any, **static: Any) -> Any:
         keywords = (is_wide(), *sorted(static.items()))
         if is_plain_call(args):
-            return (_runner or _run)(name, outermost(), keywords, args)
+            return (_runner or _run)(name, outermost, keywords, args)
         if is_traced(args, jnp.negative(1.0)):
             return nested(keywords, *args)
         with outside_transformations():  # under `grad`, but with nothing to differentiate
