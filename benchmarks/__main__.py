@@ -9,7 +9,23 @@ import jax
 
 from .common import show
 
-PARTS = ("speed", "gradients", "waiting", "growth", "sweeps", "logs", "fits")
+PARTS = (
+    "plants",
+    "speed",
+    "calibration",
+    "gradients",
+    "waiting",
+    "covariance",
+    "output_feedback",
+    "growth",
+    "sweeps",
+    "driver",
+    "discrete",
+    "tables",
+    "uncertainty",
+    "logs",
+    "fits",
+)
 
 if __name__ == "__main__":
     devices = ", ".join(device.device_kind for device in jax.devices())

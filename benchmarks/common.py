@@ -17,6 +17,8 @@ jax.config.update("jax_enable_x64", True)
 
 ROOT = Path(__file__).parents[1]
 SHIP = ROOT / "examples" / "ship_engine.toml"
+AIRCRAFT = ROOT / "examples" / "aircraft.toml"
+OUTAGE = ROOT / "examples" / "outage.toml"
 RTOL = 1e-7
 SIZES = [(8, 4, 1, 1), (4, 4, 4, 2), (8, 6, 12, 4), (8, 6, 40, 10)]
 

@@ -4,7 +4,8 @@ import functools
 
 import jsmjls as sm
 
-from .common import ROOT, SHIP, once, standard_problem
+from .common import AIRCRAFT, ROOT, SHIP, once, standard_problem
+from .release import seconds_in_release
 
 
 def problems() -> dict[str, sm.Problem]:
@@ -14,7 +15,7 @@ def problems() -> dict[str, sm.Problem]:
         "60 modes, 2 states": standard_problem(60, 4, 2, 1),
         "5 states, R = 1e-3, Weibull stays": costly.with_process(worn).replace(R=1e-3),
         "ship engine": sm.load(SHIP),
-        "aircraft": sm.load(ROOT / "examples" / "aircraft.toml"),
+        "aircraft": sm.load(AIRCRAFT),
         "late alarm": sm.load(ROOT / "examples" / "late_alarm.toml"),
     }
 
@@ -37,4 +38,6 @@ def run() -> list[dict]:
                 "over the bound": float(solution.cost / solution.stats["lower_bound"] - 1),
             }
         )
-    return rows
+    name, problem = next(iter(problems().items()))
+    before = seconds_in_release(problem, "sm.solve(problem, law='covariance').cost", again=False)
+    return [*rows, {"problem": name, "first call, x 1.0.0": before[0] / rows[0]["first call, s"]}]

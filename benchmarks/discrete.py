@@ -7,7 +7,7 @@ import numpy as np
 
 import jsmjls as sm
 
-from .common import ROOT, in_turns, once, warm
+from .common import OUTAGE, in_turns, once, warm
 
 MODES, BETA = 8, 0.95
 
@@ -72,5 +72,5 @@ def run() -> list[dict]:
     return [
         against_quantecon(4, 2),
         against_quantecon(20, 5),
-        *sampling(sm.load(ROOT / "examples/outage.toml"), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)),
+        *sampling(sm.load(OUTAGE), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)),
     ]

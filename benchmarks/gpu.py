@@ -8,7 +8,7 @@ import numpy as np
 
 import jsmjls as sm
 
-from .common import ROOT, fresh_processes, once, show
+from .common import OUTAGE, fresh_processes, once, show
 
 BATCHES = (64, 512, 4096, 32768)
 _MOST_ON_CPU = 512  # its time for each point does not depend on their number
@@ -16,7 +16,7 @@ _MOST_ON_CPU = 512  # its time for each point does not depend on their number
 
 def swept(values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """Seconds for each point when warm, and the costs with their errors."""
-    problem = sm.load(ROOT / "examples" / "outage.toml")
+    problem = sm.load(OUTAGE)
     sm.sweep(problem, {"R": values})
     seconds, table = once(lambda: sm.sweep(problem, {"R": values}))
     return seconds / len(values), table.cost.values, table.cost_error.values

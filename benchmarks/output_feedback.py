@@ -9,7 +9,7 @@ import numpy as np
 
 import jsmjls as sm
 
-from .common import ROOT, in_turns, once
+from .common import AIRCRAFT, in_turns, once
 
 MEASURED = [0, 4, 8]
 
@@ -18,7 +18,7 @@ def reactor(folder: Path, horizon: float) -> sm.Problem:
     """With the aircraft's actuator faults, noise on every state, and an uncertain start."""
     data = np.load(folder / "ammonia_reactor.npz")
     return sm.Problem(
-        sm.load(ROOT / "examples" / "aircraft.toml").process,
+        sm.load(AIRCRAFT).process,
         B=np.stack([data[key] for key in ("B", "B_degraded", "B_failed")]),
         **{key: data[key] for key in ("A", "Q", "R", "x0")},
         W=0.01,

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import jsmjls as sm
 
 from .baseline import AgeRiccati
-from .common import ROOT, fresh_processes, once, peak_megabytes, warm
+from .common import AIRCRAFT, fresh_processes, once, peak_megabytes, warm
 from .release import seconds_in_release
 
 HORIZONS = {"aircraft": 30, "ammonia_reactor": 10, "jet_engine": 10}
@@ -28,7 +28,7 @@ STEP_TOLERANCE = 1e-6
 def plant(name: str, horizon: float) -> sm.Problem:
     data = np.load(Path(os.environ["JSMJLS_DATA"]) / f"{name}.npz")
     B = np.stack([data[key] for key in ("B", "B_degraded", "B_failed")])
-    process = sm.load(ROOT / "examples" / "aircraft.toml").process
+    process = sm.load(AIRCRAFT).process
     return sm.Problem(process, B=B, horizon=horizon, **{k: data[k] for k in ("A", "Q", "R", "x0")})
 
 
@@ -64,7 +64,7 @@ def stiff_problem(states: int) -> sm.Problem:
     basis = np.eye(states) + 0.3 * rng.normal(size=(states, states)) / math.sqrt(states)
     A = basis @ np.diag(-np.geomspace(0.1, 1000, states)) @ np.linalg.inv(basis)
     B = rng.normal(size=(states, 3)) * np.array([[1, 1, 1], [1, 1, 0.3], [1, 1, 0]])[:, None]
-    process = sm.load(ROOT / "examples" / "aircraft.toml").process
+    process = sm.load(AIRCRAFT).process
     return sm.Problem(process, A=A, B=B, Q=1, R=1, horizon=10, x0=np.ones(states))
 
 

@@ -25,12 +25,11 @@ jax.config.update("jax_enable_x64", True)
 import jsmjls as sm
 
 problem, times = sm.load(sys.argv[1]), []
-{setup}
-while len(times) < 2 or sum(times[1:]) < 1:
+while not times or ({again} and sum(times[1:]) < 1):
     start = time.perf_counter()
     jax.block_until_ready({work})
     times.append(time.perf_counter() - start)
-print(json.dumps([times[0], float(np.median(times[1:]))]))
+print(json.dumps([times[0], float(np.median(times[1:] or np.nan))]))
 """
 
 
@@ -44,14 +43,16 @@ def release_folder() -> tempfile.TemporaryDirectory:
     return folder
 
 
-def seconds_in_release(problem: sm.Problem, work: str, setup: str = "") -> tuple[float, float]:
+def seconds_in_release(problem: sm.Problem, work: str, again: bool = True) -> tuple[float, float]:
+    return seconds_in(Path(release_folder().name), problem, work, again)
+
+
+def seconds_in(
+    code: Path, problem: sm.Problem, work: str, again: bool = True
+) -> tuple[float, float]:
     """The first and a warm evaluation of `work`, an expression in `problem`, in a new process."""
-    return seconds_in(Path(release_folder().name), problem, work, setup)
-
-
-def seconds_in(code: Path, problem: sm.Problem, work: str, setup: str = "") -> tuple[float, float]:
     with _saved(problem) as path:
-        command = [sys.executable, "-c", _TIMED.format(work=work, setup=setup), str(path)]
+        command = [sys.executable, "-c", _TIMED.format(work=work, again=again), str(path)]
         environment = os.environ | {"PYTHONPATH": str(code)}
         done = subprocess.run(
             command, cwd=code, env=environment, stdout=subprocess.PIPE, check=True

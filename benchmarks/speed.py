@@ -7,7 +7,7 @@ import numpy as np
 import jsmjls as sm
 
 from .baseline import AgeRiccati, at_its_best, occupancy_cost
-from .common import ROOT, RTOL, SHIP, SIZES, in_turns, once, standard_problem
+from .common import OUTAGE, ROOT, RTOL, SHIP, SIZES, in_turns, once, standard_problem
 from .release import seconds_in, seconds_in_release
 
 GRID_TOLERANCE = 1e-6  # of SciPy's steps on an age grid
@@ -58,7 +58,7 @@ def ship_row() -> dict:
 
 def release_rows() -> list[dict]:
     """Small plants beside release 1.0.0, each in a new process."""
-    outage = sm.load(ROOT / "examples" / "outage.toml")
+    outage = sm.load(OUTAGE)
     occupancy = "sm.solve(problem, law='occupancy').cost"
     values = "{'R': np.geomspace(0.1, 10, 1024)}"
     cases = {

@@ -28,7 +28,7 @@ _SLOPES = (_POWERS * _NODES[:, None] ** (_POWERS - 1)) @ _COEFFICIENTS
 # The estimate is that of the quartic's error inside a step. The step's end is far more accurate.
 _ERROR_WEIGHT = 1e-4
 _MOST_ITERATIONS = 12
-_CONVERGED = 0.5  # of the tolerance
+_CONVERGED = 0.05  # of the tolerance, since what Newton leaves adds up over the steps, erratically
 _FOR_DERIVATIVES = 10  # times the tolerance, since they need fewer digits
 
 

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..control.pricing import control_cost, price
@@ -11,7 +10,7 @@ from ..errors import InputError, JsmjlsWarning
 from ..model.controller import Controller, as_controller
 from ..model.curves import Piecewise, curves_in
 from ..model.problem import Problem
-from ..numerics.arrays import is_traced
+from ..numerics.arrays import as_array, is_traced
 from .checks import checked_options, raise_on_failure
 from .features import require
 from .results import Evaluation
@@ -73,7 +72,7 @@ def evaluate(
     if throw:
         raise_on_failure(found.status)
     measured = control_cost(problem, controller, options)
-    return Evaluation(found.cost, jnp.asarray(found.error), found.status, _control_cost=measured)
+    return Evaluation(found.cost, as_array(found.error), found.status, _control_cost=measured)
 
 
 def controller_for(problem: Problem, value: Any, observer: Any = None) -> Controller:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control.chained import needs_grid
+from ..control.chained import Chains, needs_grid
 from ..control.detection import by_true_mode, closed_loop_on_pairs
 from ..control.discrete import moments as discrete
 from ..control.moments import Spread, span_of, spread, spread_with_error
@@ -23,6 +23,7 @@ from ..model.curves import at
 from ..model.problem import Problem
 from ..model.schedules import start_of_step
 from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
+from ..ode.effort import Effort
 from .checks import checked_options, raise_on_failure
 from .evaluate import controller_for
 from .features import require
@@ -133,10 +134,8 @@ def moments(
     )
     raise_on_failure(found.status)
     parts = by_true_mode(problem, found.probabilities), found.mean, found.covariance, found.effort
-    verdict, names = (
-        (jnp.asarray(found.error), found.status),
-        (problem.state_names, problem.time_unit),
-    )
+    verdict = as_array(found.error), found.status
+    names = problem.state_names, problem.time_unit
     return Moments(times, *parts, *verdict, found.error_covariance, *names)
 
 
@@ -145,10 +144,16 @@ def _spread(
 ) -> Spread:
     over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
     over_span, controller = closed_loop_on_pairs(over_span, controller)
+
+    def chains(effort: Effort) -> Chains:
+        if options.cells is None:  # A cost averages over ages, where a moment follows one front.
+            effort = dataclasses.replace(effort, cells=3 * effort.cells // 2)
+        return on_true_loop(over_span, controller, effort, extended=True)
+
     return settle(
         spread if problem.C is None else spread_with_error,
         over_span,
-        lambda effort: on_true_loop(over_span, controller, effort, extended=True),
+        chains,
         loop_gains(problem, controller),
         controller.ages,
         times,

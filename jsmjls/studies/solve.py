@@ -5,7 +5,6 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from ..control.chained import is_exact
@@ -22,7 +21,7 @@ from ..distributions.base import Scalar
 from ..errors import JsmjlsWarning, SolveError, Status
 from ..model.controller import labelled
 from ..model.problem import Problem
-from ..numerics.arrays import is_plain_call, is_traced, replaced
+from ..numerics.arrays import as_array, is_plain_call, is_traced, replaced
 from ..ode.effort import Effort
 from ..progress import progress
 from .checks import checked_options, raise_on_failure
@@ -119,7 +118,7 @@ def solved(problem: Problem, law: str, options: Options) -> Solution:
     measured = design.control_cost
     if not design.is_true:
         measured = control_cost(problem, controller, options)
-    error = priced.error if is_traced(priced.error) else jax.device_put(priced.error)
+    error = as_array(priced.error)
     return Solution(
         priced.cost, error, predicted, controller, priced.status, stats, law, _control_cost=measured
     )

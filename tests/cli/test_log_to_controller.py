@@ -28,7 +28,7 @@ modes."=1+1" = { A = 0.5, B = 0.6 }
 def test_the_tutorial_prints_what_its_page_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-    runpy.run_path(str(ROOT / "examples" / "make_log.py"))["main"]()
+    runpy.run_path(str(ROOT / "examples" / "make_stops.py"))["main"]()
     assert run(shlex.split(re.search(r"^jsmjls (estimate .*)", page, re.MULTILINE)[1])) == 0
     fits = [line for line in capsys.readouterr().out.splitlines() if "), " in line]
     assert len(fits) == 5

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 import jsmjls as sm
 
 ALARM_GAINS = np.array([[[-2.5, -1.6], [-2.5, -1.6]], [[-4.5, -3], [0, 0]], [[0, 0], [-7, -4.5]]])
-RATES, A, B, K, RESETS = np.array([[1, 2], [0.5, -0.3], [1, -0.4], [-2, 0.4], [0.8, 1.1]])
+RATES, A, B, K, RESETS = np.array([[1, 2], [0.5, -0.3], [1, -0.4], [-2, -0.2], [0.8, 1.1]])
 CONFUSION = np.array([[0.9, 0.1], [0.3, 0.7]])
 
 
@@ -24,7 +24,7 @@ def scalar(delay, confusion=CONFUSION):
     )
 
 
-def renewal(delay, confusion, discount):
+def renewal(delay, confusion, discount, K=K):
     """V = costs + jumps @ V, for the values by (pending or reported, true mode, report)."""
     costs, jumps = np.zeros((2, 2, 2)), np.zeros((2, 2, 2, 2, 2, 2))
     for mode, report in np.ndindex(2, 2):
@@ -37,8 +37,8 @@ def renewal(delay, confusion, discount):
     return costs.ravel(), jumps.reshape(8, 8)
 
 
-def exact(delay, confusion=CONFUSION):
-    costs, jumps = renewal(delay, confusion, 0.1)
+def exact(delay, confusion=CONFUSION, K=K):
+    costs, jumps = renewal(delay, confusion, 0.1, K)
     return np.linalg.solve(np.eye(8) - jumps, costs)[4]
 
 
@@ -69,9 +69,11 @@ def test_the_growth_rate_has_the_closed_form():
 def test_a_report_that_is_never_made_does_not_count():
     # The gain of the second report would lose the first mode, which is always reported rightly.
     confusion = np.array([[1, 0], [0.3, 0.7]])
-    assert 2 * (A[0] + B[0] * K[1]) > RATES[0] + 0.1
-    found = sm.evaluate(scalar([0.2, 0.1], confusion), K)
-    assert found.cost == pytest.approx(exact([0.2, 0.1], confusion), rel=1e-5)
+    gains = np.array([-2, 0.4])
+    assert 2 * (A[0] + B[0] * gains[1]) > RATES[0] + 0.1
+    found = sm.evaluate(scalar([0.2, 0.1], confusion), gains)
+    assert found.cost == pytest.approx(exact([0.2, 0.1], confusion, gains), rel=1e-5)
+    assert sm.evaluate(scalar([0.2, 0.1]), gains).status is sm.Status.UNSTABLE
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import jsmjls as sm
 from jsmjls.cli.main import run
@@ -34,6 +34,15 @@ def plant(process, **fields):
     return sm.Problem(process, x0=0, **usual | fields)
 
 
+def cost_of_fixed_gain(failure, repair, horizon):
+    """Of `plant` under u = -2 x, from the flow of the occupancies, the variances and the cost."""
+    jumps = np.array([[-failure, repair], [failure, -repair]])
+    flow = np.zeros((5, 5))
+    flow[:2, :2], flow[2:4, :2], flow[2:4, 2:4] = jumps, np.eye(2), jumps + np.diag([-3.4, 0.6])
+    flow[4, 2:4] = 5
+    return linalg.expm(flow * horizon)[4, 0]
+
+
 def test_an_availability_has_its_known_interval():
     # The variance of x is 1/2 throughout, so the cost is the share of time spent down. Its log
     # odds are normal, with variance 2 / 50.
@@ -58,7 +67,13 @@ def test_the_unstable_share_is_that_of_the_closed_form(horizon):
     assert result.unstable_share == pytest.approx(share, abs=0.01) and share > 0.05
     assert np.isinf(result.interval[1]) == (horizon == np.inf)
     assert np.isfinite([result.cost, result.standard_error, result.interval[0]]).all()
-    assert result.contributions["down"] > 0.8
+    if horizon == np.inf:  # The edge of stability hangs on the repairs.
+        assert result.contributions["down"] > 0.8
+    else:
+        step = np.exp(10**-0.5 * np.array([1, -1]))  # one standard deviation each way
+        up = np.ptp([cost_of_fixed_gain(each / 4, 1, horizon) for each in step])
+        down = np.ptp([cost_of_fixed_gain(1 / 4, each, horizon) for each in step])
+        assert result.contributions["down"] == pytest.approx(down**2 / (up**2 + down**2), abs=0.02)
 
 
 @pytest.mark.slow

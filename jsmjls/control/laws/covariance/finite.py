@@ -21,7 +21,7 @@ from .assessment import Assessment, Table, assessed, for_modes, mode_sums
 from .lbfgs import Objective
 
 _PIECES = 96
-_SURPRISE = 1e-4  # the share of the cost that is given to starting along each axis instead
+_SURPRISE = 2e-5  # the share of the cost that is given to starting along each axis instead
 _DECAYED = 1e-7  # of its start, below which X has fewer digits
 _RARE = 1e-4  # and so has a mode with a smaller share of it
 _NODES = lobatto(RECORD_NODES)
