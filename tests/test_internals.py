@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from jsmjls.numerics import internals
+
 PACKAGE = Path(__file__).parents[1] / "jsmjls"
 INTERNAL = re.compile(
     r"\b(jax\.(core|extend|experimental|interpreters|_src)|equinox\.internal)\b|xla_"
@@ -40,6 +42,11 @@ def test_only_one_module_uses_them():
         path.name for path in PACKAGE.rglob("*.py") if INTERNAL.search(path.read_text("utf-8"))
     ]
     assert users == ["internals.py"]
+
+
+def test_a_compile_option_that_xla_lacks_is_told_from_one_that_it_has():
+    assert internals._is_known("xla_backend_optimization_level", 0)
+    assert not internals._is_known("xla_of_another_release", False)
 
 
 @pytest.mark.slow

@@ -81,11 +81,12 @@ def compiler_options(runs_briefly: bool) -> dict[str, Any]:
 
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
+    """XLA names the first option that it cannot set. A last, false one spares the compiling."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value, "zz_not_an_option": 0})
+    except jax.errors.JaxRuntimeError as error:
+        return option not in str(error) and "zz_not_an_option" in str(error)
+    return False
 
 
 def run_traced(jaxpr: Any, constants: list, t: Array, fallback: Callable[[Array], Array]) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control.chained import Chains, needs_grid
+from ..chains.survey import Pace
+from ..control.chained import needs_grid
 from ..control.detection import by_true_mode, closed_loop_on_pairs
 from ..control.discrete import moments as discrete
 from ..control.moments import Spread, span_of, spread, spread_with_error
@@ -23,7 +24,6 @@ from ..model.curves import at
 from ..model.problem import Problem
 from ..model.schedules import start_of_step
 from ..numerics.arrays import as_array, compiled, is_traced, map_alike, replaced
-from ..ode.effort import Effort
 from .checks import checked_options, raise_on_failure
 from .evaluate import controller_for
 from .features import require
@@ -31,6 +31,7 @@ from .results import summary
 from .solve import solve
 
 _TIMES = 201
+_GROWTH = 5.0  # over the whole span
 _GRID_RTOL = 1e-3  # a value at one time converges more slowly than an integral such as the cost
 _STAYS_SHOWN = 10  # of the longest mode, when the horizon is infinite
 
@@ -144,16 +145,12 @@ def _spread(
 ) -> Spread:
     over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
     over_span, controller = closed_loop_on_pairs(over_span, controller)
-
-    def chains(effort: Effort) -> Chains:
-        if options.cells is None:  # A cost averages over ages, where a moment follows one front.
-            effort = dataclasses.replace(effort, cells=3 * effort.cells // 2)
-        return on_true_loop(over_span, controller, effort, extended=True)
-
+    # A grid is coarse at ages that a cost seldom meets. A made-up growth keeps them in view.
+    pace = Pace(np.zeros(()), np.asarray(_GROWTH) / over_span.horizon)
     return settle(
         spread if problem.C is None else spread_with_error,
         over_span,
-        chains,
+        lambda effort: on_true_loop(over_span, controller, effort, True, pace),
         loop_gains(problem, controller),
         controller.ages,
         times,

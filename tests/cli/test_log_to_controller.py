@@ -37,6 +37,7 @@ def test_the_tutorial_prints_what_its_page_shows(tmp_path, monkeypatch, capsys):
     assert sm.load("reactor.toml").process.names == ("clogged", "running", "tripped")
 
 
+@pytest.mark.slow
 def test_the_wind_record_goes_through_solve_and_the_report(
     data_folder, tmp_path, monkeypatch, capsys
 ):

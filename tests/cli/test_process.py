@@ -43,6 +43,7 @@ assert not sys.modules.keys() & {set(HEAVY)}
     assert process.returncode == 0, errors
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path):
     script = """
 import sys, jax

@@ -48,6 +48,7 @@ def test_scalar_plants(problem, cost):
     assert sm.solve(single(**problem)).cost == pytest.approx(cost, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_tanh_in_every_mode():
     def cost(horizon):
         return sm.solve(single(0, 1, horizon=horizon)).cost
@@ -103,6 +104,7 @@ def test_one_mode_agrees_with_scipy(states):
     np.testing.assert_allclose(solution.controller.gain(0, 0), -B.T @ wanted, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_identical_modes_under_any_process_give_the_ordinary_solution():
     process = sm.SemiMarkov([[0, 1], [1, 0]], [sm.Weibull(0.5, 1), sm.LogNormal(0, 1)])
     carex = {"A": [[0, 1], [0, 0]], "B": [0, 1], "Q": np.diag([1, 2]), "horizon": math.inf}
@@ -111,6 +113,7 @@ def test_identical_modes_under_any_process_give_the_ordinary_solution():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["occupancy", "covariance", "age"])
 def test_identical_modes_over_a_finite_horizon(case, law):
     problem = replace(case("outage"), {"B": [0, 1]})
@@ -137,6 +140,7 @@ def test_one_cluster_for_all_modes_lies_between_seeing_the_mode_and_ignoring_it(
         sm.solve(problem, law="age")
 
 
+@pytest.mark.slow
 def test_very_fast_jumps_average_the_plant():
     problem = pendulum(
         sm.Markov(3.6e5 * np.array([[-1, 1], [1, -1]]), clusters=["a", "b"]), horizon=1
@@ -147,6 +151,7 @@ def test_very_fast_jumps_average_the_plant():
     np.testing.assert_allclose(sm.moments(problem, solution, [0.5]).probabilities, 0.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_cheap_control_of_a_larger_plant_changes_method_on_the_way():
     rng = np.random.default_rng(0)
     A, B, x0 = rng.normal(size=(4, 4)), rng.normal(size=(4, 4)), np.ones(4)
@@ -170,6 +175,7 @@ def test_time_varying_plant_and_weights():
     assert sm.solve(problem).cost == pytest.approx(coupled_riccati_cost(problem, CHAIN), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_fixed_stays_give_the_gains_of_a_known_timetable(case):
     problem = case("timetable")
     L = np.zeros((2, 2, 2))

@@ -39,7 +39,8 @@ def assert_is_a_minimum(problem, solution, shared=False):
         assert min(rises) > 0.7 * max(rises) > 0
 
 
-@pytest.mark.parametrize("discount", [0.3, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("discount", [0.3, None])
 def test_constant_gains_and_feedforward_minimise_the_cost(discount):
     problem = loaded(math.inf, discount)
     solution = sm.solve(problem, law="covariance")

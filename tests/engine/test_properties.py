@@ -23,6 +23,7 @@ def random_problem(case, seed):
     return replace(case("outage"), changes | {"x0": rng.normal(size=2), "horizon": 4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_laws_are_ordered_and_their_costs_are_true(case, seed):
     problem = random_problem(case, seed)
@@ -36,6 +37,7 @@ def test_the_laws_are_ordered_and_their_costs_are_true(case, seed):
     assert abs(simulated.cost - age.cost) < 4 * simulated.standard_error
 
 
+@pytest.mark.slow
 def test_the_costate_and_the_covariance_give_one_cost(case):
     problem = case("outage_noise")
     solution = sm.solve(problem, law="occupancy")
@@ -59,6 +61,7 @@ def test_moments_on_an_age_grid_against_closed_forms():
     np.testing.assert_allclose(found.effort, variance + 9 * np.exp(-2 * t), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_realisations_of_one_density_give_the_same_gains_and_cost(case):
     problem = case("signed_rates")
     stay = problem.process.holding[0]
@@ -75,6 +78,7 @@ def test_two_realisations_of_one_density_give_the_same_gains_and_cost(case):
     )
 
 
+@pytest.mark.slow
 def test_occupancy_weights_survive_in_modes_left_for_good(case):
     """Mode a is never re-entered, so its phases have Poisson weights. Its probability is 1e-48."""
     problem = case("branching")
@@ -117,6 +121,7 @@ def one_jump(stay):
 DURATIONS = np.random.default_rng(0).gamma(2, size=500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stay", "laplace"),
     [
@@ -135,6 +140,7 @@ def test_the_age_grid_gives_the_laplace_transform_of_any_stay(stay, laplace):
     assert abs(solution.cost - (1 - laplace)) <= solution.cost_error <= 1e-5 * solution.cost
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_defeats_an_unstable_mode_without_control():
     def problem(stay):
         process = sm.SemiMarkov(SWAP, [stay, sm.Exponential(1)])
@@ -145,6 +151,7 @@ def test_a_heavy_tail_defeats_an_unstable_mode_without_control():
     assert np.isfinite(sm.solve(problem(sm.Weibull(3, 1.5))).cost)
 
 
+@pytest.mark.slow
 def test_stationary_laws_are_ordered_and_a_long_horizon_approaches_them(case):
     problem = replace(case("outage"), {"horizon": math.inf})
     solutions = sm.compare(problem)
@@ -163,6 +170,7 @@ def test_the_average_cost_follows_the_closed_class_that_is_reached():
     assert sm.solve(problem).cost == pytest.approx(0.25 * 2 + 0.75 * (1 + math.sqrt(2)))
 
 
+@pytest.mark.slow
 def test_larger_plants_agree_across_methods():
     """At 7 states the age grid is implicit in the jumps alone."""
     rng = np.random.default_rng(1)

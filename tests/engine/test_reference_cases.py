@@ -1,4 +1,4 @@
-"""Every right answer in tests/cases/expected.toml."""
+"""The right answers in tests/cases/expected.toml, but for real plants, sensors and detection."""
 
 import functools
 import math
@@ -13,11 +13,18 @@ import jsmjls as sm
 from jsmjls.model.paths import replace
 
 EXPECTED = tomllib.loads((CASES / "expected.toml").read_text())
+ELSEWHERE = {"aircraft", "ammonia_reactor", "jet_engine", "sensor_dropout", "late_alarm"}
+COMMON = {"outage", "two_modes", "packet_loss"}
 EXACT_CHAIN = {"two_modes", "outage", "outage_noise", "signed_rates", "branching"}
 
 
 def having(key):
-    return [name for name, values in EXPECTED.items() if key in values]
+    return [name for name, values in EXPECTED.items() if key in values and name not in ELSEWHERE]
+
+
+def quick_if_common(name, *rest):
+    """Other shapes each compile their own programs."""
+    return pytest.param(name, *rest, marks=() if name in COMMON else pytest.mark.slow)
 
 
 def tolerance(name, law):
@@ -34,7 +41,7 @@ def solved(case):
     return functools.cache(lambda name, law: sm.solve(case(name), law=law))
 
 
-@pytest.mark.parametrize("name", having("given"))
+@pytest.mark.parametrize("name", [*map(quick_if_common, having("given"))])
 def test_given_gains(case, name):
     result = sm.evaluate(case(name), sm.load_controller(CASES / f"{name}.toml"))
     assert result.cost == pytest.approx(EXPECTED[name]["given"], rel=tolerance(name, "given"))
@@ -50,7 +57,7 @@ def test_given_gains_on_the_memoryless_process(case):
 @pytest.mark.parametrize(
     ("name", "law"),
     [
-        (name, law)
+        quick_if_common(name, law)
         for law in ("exponential", "occupancy", "age", "covariance")
         for name in having(law)
     ],
@@ -64,7 +71,7 @@ def test_law(solved, name, law):
     assert solution.cost_error <= 1e-5 * solution.cost
 
 
-@pytest.mark.parametrize("name", having("covariance_at_most"))
+@pytest.mark.parametrize("name", [*map(quick_if_common, having("covariance_at_most"))])
 def test_covariance_law_beats_direct_search(solved, name):
     solution, values = solved(name, "covariance"), EXPECTED[name]
     bound = values.get("age", values.get("all_modes_observed"))
@@ -81,6 +88,7 @@ def test_covariance_law_handles_states_it_did_not_expect(case, solved):
     assert costs[0] < 1.5 * costs[1]
 
 
+@pytest.mark.slow
 def test_ship_engine_at_the_papers_orders(solved):
     solution = solved("ship_engine", "occupancy")
     assert sum(solution.stats["orders"]) == 25
@@ -96,6 +104,7 @@ def test_compare_lists_the_laws_in_order_of_cost(case):
     assert list(comparison.excess.values()) == pytest.approx([0, 0.000824, 0.0565, 1.823], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_compare_with_hidden_modes_measures_against_the_bound(case):
     comparison = sm.compare(case("hidden_fault"))
     assert list(comparison) == ["covariance"]
@@ -118,6 +127,7 @@ def test_infinite_horizon(case, name, key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["occupancy", "age"])
 def test_gradients(case, law):
     result = sm.sensitivity(case("outage"), law=law)

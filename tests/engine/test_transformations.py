@@ -40,10 +40,10 @@ def fixed(shape, scale, interval):
     ("law", "stays", "stationary"),
     [
         ("age", fixed, False),
-        ("occupancy", fitted, False),
-        ("covariance", phased, False),
-        ("exponential", phased, False),
-        ("age", fixed, True),
+        pytest.param("occupancy", fitted, False, marks=pytest.mark.slow),
+        pytest.param("covariance", phased, False, marks=pytest.mark.slow),
+        pytest.param("exponential", phased, False, marks=pytest.mark.slow),
+        pytest.param("age", fixed, True, marks=pytest.mark.slow),
         ("exponential", phased, True),
     ],
 )
@@ -74,6 +74,7 @@ def test_vmap_of_grad_of_given_gains_isolates_bad_points():
     assert list(status) == [sm.Status.SUCCESS, sm.Status.SUCCESS, sm.Status.INVALID_INPUT]
 
 
+@pytest.mark.slow
 def test_gains_are_differentiable_under_grad_of_vmap():
     def gain(R):
         problem = sm.Problem(sm.Markov([[0]]), A=0, B=1, Q=1, R=R, horizon=2, x0=1)
@@ -98,6 +99,7 @@ def test_a_derivative_that_is_not_computed_is_nan():
     assert value < 0 and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_the_density_curve_predicts_the_effect_of_a_changed_density():
     """The cost is E[1 - exp(-T)], so moving probability to t changes it by E[exp(-T)] - exp(-t)."""
     process = sm.SemiMarkov([[0, 1], [0, 0]], [sm.Gamma(2, 2), None])
@@ -130,6 +132,7 @@ def test_new_numbers_in_the_same_shapes_compile_nothing(case):
         jax.monitoring.unregister_event_duration_listener(count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "stays", "stationary"),
     [("occupancy", fitted, False), ("covariance", phased, False), ("age", fixed, True)],

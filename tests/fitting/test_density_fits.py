@@ -89,6 +89,7 @@ def test_the_error_never_rises_with_the_order(shape, orders):
     assert errors == sorted(errors, reverse=True)
 
 
+@pytest.mark.slow
 def test_a_ph_fit_in_capitals_is_exact_where_phases_are_to_spare():
     found = sm.fit(stats.gamma(2, scale=0.5), 3, kind="PH")
     assert isinstance(found.distribution, sm.PhaseType) and found.distribution.phase_count == 3
@@ -120,6 +121,7 @@ def test_a_density_with_no_l2_norm_fits_in_l1():
     assert found.l2_error < 0.01
 
 
+@pytest.mark.slow
 def test_fits_repeat_exactly_and_follow_the_unit_of_time():
     first, again, micro = (sm.fit(sm.Weibull(2, scale), 3) for scale in (1.0, 1.0, 1e-6))
     np.testing.assert_array_equal(first.distribution.generator, again.distribution.generator)

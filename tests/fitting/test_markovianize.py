@@ -41,6 +41,7 @@ def test_the_chosen_order_is_the_smallest_adequate_one_in_any_unit():
     assert errors[0] > 0.025 > errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "holding",
     [
@@ -64,6 +65,7 @@ FAR_ENDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("family", FAR_ENDS)
 def test_a_stay_of_many_decades_is_fitted_where_the_plant_feels_it(family, scale):

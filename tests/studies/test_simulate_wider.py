@@ -113,6 +113,7 @@ def test_no_end_gives_the_discounted_total_or_the_average(discount):
     assert errors_apart(sm.simulate(problem, LAW, paths=20_000), exact) < 4
 
 
+@pytest.mark.slow
 def test_an_observer_that_is_told_wrong_modes():
     confusion = np.array([[0.7, 0.3], [0.4, 0.6]])
     problem = wider(C=C, V=V, detection=sm.Detection(0, confusion))
@@ -200,6 +201,7 @@ def discrete_cost(chain, observer_gain, dt):
     return cost + final_cost([0, 1], moments)
 
 
+@pytest.mark.slow
 def test_discrete_time_with_an_observer():
     chain, dt = [[0.3, 0.7], [0.2, 0.8]], 0.6
     problem = wider(sm.SemiMarkov.from_steps(chain, dt), C=C, V=V, dt=dt)

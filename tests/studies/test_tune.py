@@ -4,6 +4,7 @@ import pytest
 import jsmjls as sm
 
 
+@pytest.mark.slow
 def test_tuned_fits_bring_the_ship_engine_close_to_the_optimum(case, expected):
     tuned = sm.solve(case("ship_engine"), law="occupancy", tune=True)
     assert sum(tuned.stats["orders"]) == 25

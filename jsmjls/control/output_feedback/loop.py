@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...chains.survey import Pace
 from ...distributions.base import Scalar
 from ...model.controller import Controller
 from ...model.curves import Curve, Varying, at
@@ -31,16 +32,22 @@ from .sensors import Sensors, driven, noise_of
 
 
 def on_true_loop(
-    problem: Problem, controller: Controller, effort: Effort, extended: bool = False
+    problem: Problem,
+    controller: Controller,
+    effort: Effort,
+    extended: bool = False,
+    least_pace: Pace | None = None,
 ) -> Chains:
     """`on_true_chain` for the whole loop: with C, the state is [x; e], or [x; e; 1]."""
     if problem.C is None:
-        return on_true_chain(problem, controller, effort, extended)
+        return on_true_chain(problem, controller, effort, extended, least_pace)
     observer, sensors = controller.observer, Sensors.of(problem)
     assert observer is not None
     extended = extended or observer.drift is not None
-    pace = pace_of_observer(observer, problem.horizon) if needs_grid(problem, controller) else None
-    fine, coarse = on_true_chain(problem, controller, effort, extended, least_pace=pace)
+    if needs_grid(problem, controller):
+        own = pace_of_observer(observer, problem.horizon)
+        least_pace = own if least_pace is None else jax.tree.map(jnp.maximum, own, least_pace)
+    fine, coarse = on_true_chain(problem, controller, effort, extended, least_pace)
     mean = problem.start_mean()
     coarse = None if coarse is None else joined(coarse, sensors, observer, mean)
     return Chains(joined(fine, sensors, observer, mean), coarse)
