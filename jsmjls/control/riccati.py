@@ -151,8 +151,10 @@ def _start(chain: Chain, plant: Plant, discount: Scalar | None) -> Newton:
     own, found = _own_solutions(A, authority, Q, 1.1 * rates + 1e-3 * rate)
     costate = jnp.where(found, own, size * np.eye(A.shape[-1])[None, None, None])
     costate = jnp.broadcast_to(costate, (*chain.shape, *A.shape[-2:]))
-    # A semidefinite root stabilises if Q weighs every state, or if it is reached from above.
-    unproven = found & ~is_definite(Q - 1e-8 * Q * np.eye(A.shape[-1])[None, None, None])
+    # A semidefinite root stabilises if it is reached from above, or if Q weighs every state by
+    # more than rounding could hide.
+    faint = 1e-8 * (Q + rate * own) * np.eye(A.shape[-1])[None, None, None]
+    unproven = found & ~is_definite(Q - faint)
     shift, none = jnp.where(found, 0, rate), jnp.zeros((), int)
     step, no = jnp.zeros_like(costate), jnp.array(False)
     return Newton(
@@ -199,6 +201,7 @@ def _step(
     stalled = (moved < _NOISE) & (moved > 0.9 * now.moved)
     converged = sound & (proving | (unshifted & ((moved < 0.1 * tolerance) | stalled)))
 
+    halving = abs(moved / now.moved - 0.5) < 0.1  # as Newton's steps do near a double root
     taken, misled = sound & ~proving, ~sound & (now.unproven | (now.shift == 0))
     shift = now.shift * jnp.where(sound, jnp.where(moved < 0.1, 1 / 30, 1 / 4), 3)
     costate = jnp.where(taken, now.costate + step, now.costate)
@@ -213,7 +216,7 @@ def _step(
         converged=converged,
         iterations=now.iterations + 1,
         rejections=now.rejections + ~sound,
-        near=now.near + (taken & unshifted & (moved < 0.05)),
+        near=now.near + (taken & unshifted & (moved < 0.05) & ~halving),
     )
 
 

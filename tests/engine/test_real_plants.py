@@ -141,6 +141,16 @@ def test_carex(aircraft, data_folder, example, modes):
         assert solution.controller.gain(0, 0, 0)[0, 0] == pytest.approx(-1, rel=1e-6)
 
 
+def test_a_faint_weight_still_picks_the_stabilising_root():
+    for tiny in np.geomspace(1e-8, 1e-4, 17):  # example 2.4 of CAREX
+        A = 1 + tiny * np.eye(2)
+        plant = {"A": A, "B": np.eye(2), "Q": tiny**2, "R": 1, "X0": 1, "horizon": math.inf}
+        solution = sm.solve(sm.Problem(sm.Markov([[0]]), **plant))
+        wanted = 2 + tiny + math.hypot(2 + tiny, tiny) + (1 + math.sqrt(2)) * tiny
+        assert abs(solution.cost - wanted) <= solution.cost_error <= 1e-7 * wanted
+        assert np.linalg.eigvals(A + solution.controller.gain(0, 0)).real.max() < 0
+
+
 @pytest.mark.parametrize(
     ("A", "Q", "named"),
     [
