@@ -35,6 +35,7 @@ _MOST_ITERATIONS = 400
 _MOST_REJECTIONS = 80
 _MOST_NEAR = 20
 _MOST_DOUBLINGS = 45
+_MOST_CORRECTIONS = 3
 _NOISE = 1e-4  # a relative step below this that has stopped shrinking is rounding
 
 
@@ -242,9 +243,27 @@ def _precise_residual(
 def _own_solutions(
     A: Loops, authority: Loops, Q: Loops, cayley: Float[Array, "modes 1 1"]
 ) -> tuple[Loops, Bool[Array, ""]]:
-    """Each mode's own stabilising solution, and whether every mode has one."""
-    flow, _, H = own_flows(A, authority, Q, cayley, _MOST_DOUBLINGS)
-    return symmetric(H), (abs(flow).max() <= 1e-10) & jnp.isfinite(H).all()
+    """Each mode's own stabilising solution, and whether every mode has one.
+
+    Doubling can lose every digit of an ill-conditioned solution. Its error solves a far milder
+    Riccati equation of the same form, so it is corrected in the same way.
+    """
+
+    def correct(state: tuple) -> tuple:
+        H, missed, _, turns = state
+        flow, _, change = own_flows(
+            A - product(authority, H), authority, missed, cayley, _MOST_DOUBLINGS
+        )
+        found = (abs(flow).max() <= 1e-10) & jnp.isfinite(change).all()
+        H = jnp.where(found, H + symmetric(change), H)
+        half = product(H, A - product(authority, H) / 2)
+        missed = half + half.mT + Q
+        rough = abs(missed).max() > 1e-10 * abs(half).max()
+        return H, missed, found & rough & (turns + 1 < _MOST_CORRECTIONS), turns + found
+
+    A, authority, Q = jnp.broadcast_arrays(A, authority, Q)
+    H, *_, turns = jax.lax.while_loop(lambda state: state[2], correct, (0 * Q, Q, True, 0))
+    return H, turns > 0
 
 
 def own_flows(

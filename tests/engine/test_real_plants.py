@@ -101,32 +101,15 @@ def test_a_stiff_plant_under_slow_and_fast_jumps(plant, rate):
     assert solution.stats["steps"] < 1200
 
 
-CAREX = [
-    "1_1",
-    "1_2",
-    "1_5",
-    "1_6",
-    "2_1",
-    "2_2",
-    "2_3",
-    "2_4",
-    "2_6",
-    "2_7",
-    "2_8",
-    "2_9",
-    "3_1",
-    "3_2",
-    "4_1",
-    "4_2",
-    "4_3",
-]
+LARGE = ("2_9", "3_1", "3_2", "4_2", "4_3")
+CAREX = ("1_1", "1_2", "1_5", "1_6", "2_1", "2_2", "2_3", "2_4", "2_6", "2_7", "2_8", "4_1", *LARGE)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "modes"),
     [(example, 1) for example in CAREX]
-    + [(example, 3) for example in CAREX if example not in ("2_9", "3_1", "3_2", "4_2", "4_3")],
+    + [(example, 3) for example in CAREX if example not in LARGE],
 )
 def test_carex(aircraft, data_folder, example, modes):
     data = np.load(data_folder / "carex.npz")
