@@ -1,5 +1,6 @@
 """The named families of holding times."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -76,7 +77,8 @@ class Exponential(Parametric):
         return -self.rate * t
 
     def moment(self, k: int) -> Scalar:
-        return special.gamma(k + 1.0) / self.rate**k
+        whole = isinstance(k, int) and 0 <= k <= 170
+        return (float(math.factorial(k)) if whole else special.gamma(k + 1.0)) / self.rate**k
 
     def quantile(self, p: ArrayLike) -> Times:
         return -jnp.log1p(-as_array(p)) / self.rate

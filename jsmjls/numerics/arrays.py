@@ -1,6 +1,8 @@
 """Array helpers shared by every layer."""
 
 import functools
+import gc
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..errors import InputError
+from ..machine import share_of_mappings_used
 from .internals import compiler_options, outside_transformations
 from .internals import is_plain_call as is_plain_call
 from .internals import is_traced as is_traced
@@ -19,7 +22,10 @@ Runner = Callable[[str, Any, tuple, tuple], Any]
 Module = TypeVar("Module")
 Made = TypeVar("Made")
 
+_MOST_MAPPINGS = 0.7  # of the limit, which leaves room for the programs of any one call
+
 _runner: Runner | None = None
+_traced_anew = threading.Event()
 
 
 def require_x64() -> None:
@@ -105,6 +111,16 @@ def _run(name: str, program: Callable[[], Any], static: tuple, args: tuple) -> A
     return program()(static, *args)
 
 
+def make_room_for_programs() -> None:
+    """Forget compiled programs if there are too many. Each shape of problem takes about a thousand
+    memory mappings, and XLA crashes the process when they run out."""
+    if _traced_anew.is_set():
+        _traced_anew.clear()
+        if share_of_mappings_used() > _MOST_MAPPINGS:
+            jax.clear_caches()
+            gc.collect()
+
+
 def made_once(make: Callable[..., Made]) -> Callable[..., Made]:
     """`functools.cache`, but two threads that arrive together get the same object. Each copy of a
     jitted function would compile its own programs."""
@@ -123,6 +139,7 @@ def compiled(
     """
 
     def body(static: tuple, *args: Any) -> Any:
+        _traced_anew.set()
         return function(*args, **dict(static[1:]))
 
     body.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}"

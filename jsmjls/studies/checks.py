@@ -9,11 +9,12 @@ from ..distributions.rules import check_order
 from ..errors import InputError, SolveError, Status
 from ..limits import MAX_CELLS, MAX_STEPS
 from ..model.problem import Problem
-from ..numerics.arrays import is_traced, require_x64
+from ..numerics.arrays import is_traced, make_room_for_programs, require_x64
 
 
 def check_call(problem: Any, rtol: Any) -> None:
     require_x64()
+    make_room_for_programs()
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
     if rtol is None or is_traced(rtol):

@@ -1,6 +1,8 @@
 """jit, vmap and grad through `solve` and `evaluate`, against central differences."""
 
 import math
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -110,6 +112,33 @@ def test_the_density_curve_predicts_the_effect_of_a_changed_density():
     assert result.gradient["modes.0.holding.rate"] == pytest.approx(-4 / 27, rel=1e-5)
     assert result.ranked()[0].path == "x0"
     assert result.elasticity["x0"] == pytest.approx(2)
+
+
+@pytest.mark.slow
+def test_programs_are_forgotten_before_they_fill_the_process():
+    script = """
+import jax
+jax.config.update("jax_enable_x64", True)
+import jsmjls as sm
+from jsmjls.machine import share_of_mappings_used as used
+from jsmjls.numerics import arrays
+
+def cost(states):
+    identity = jax.numpy.eye(states)
+    return lambda R: sm.evaluate(
+        sm.Problem(sm.Markov([[0]]), A=0 * identity, B=identity, Q=1, R=R, horizon=1e999, X0=1),
+        -identity,
+    ).cost
+
+assert abs(cost(2)(3.0) - 4) < 1e-9 and abs(cost(3)(3.0) - 6) < 1e-9
+before, arrays._MOST_MAPPINGS = used(), 0
+arrays.make_room_for_programs()
+assert used() < before or before == 0
+for _ in range(2):  # also in the middle of a transformation
+    assert abs(jax.jit(jax.grad(cost(2)))(3.0) - 1) < 1e-9
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_new_numbers_in_the_same_shapes_compile_nothing(case):

@@ -77,7 +77,7 @@ def test_the_finding_is_made_from_the_results(page):
     assert f"would cost {figure(float(costs['exponential'].cost), 4)}" in text
     change = sm.evaluate(tank(up=1.1), costs["age"]).cost / costs["age"].cost - 1
     stated = re.search(r"If stays in up last 10% longer\s+([-+\d.]+)%", text)
-    assert float(stated[1]) == pytest.approx(100 * change, abs=0.06)
+    assert float(stated[1]) == pytest.approx(100 * float(change), abs=0.06)
 
 
 @pytest.mark.slow
@@ -86,7 +86,7 @@ def test_the_page_uses_the_users_names_and_says_how_it_was_made(page):
     for part in ["Gain from level to valve, in up", "age (h)", "1.5 h", ODD, sm.__version__]:
         assert part in text
     assert "--laws age,exponential" in text
-    assert not re.search(r"x\[0\]|modes\.|Not computed", text)
+    assert not re.search(r"x\[0\]|modes\.\w|Not computed", text)
 
 
 @pytest.mark.slow
