@@ -15,7 +15,7 @@ from ..distributions.empirical import Empirical
 from ..distributions.phase_type import Phased
 from ..distributions.rules import check_order
 from ..errors import InputError
-from ..numerics.arrays import is_traced, require_x64
+from ..numerics.arrays import is_traced, make_room_for_programs, require_x64
 from .accuracy import as_target, relative_error
 from .certified import certified_fit, checked_kind
 from .continuation import least_squares_fit
@@ -123,6 +123,7 @@ def fit(
     4.0
     """
     require_x64()
+    make_room_for_programs()
     if check_order(order) is None:
         raise InputError("order: must be a positive whole number, got None")
     kind = checked_kind(kind)

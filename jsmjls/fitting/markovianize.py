@@ -13,7 +13,14 @@ from ..distributions.rules import check_order
 from ..errors import InputError
 from ..model.problem import Problem
 from ..model.process import Process
-from ..numerics.arrays import compiled, is_traced, map_alike, require_x64, take
+from ..numerics.arrays import (
+    compiled,
+    is_traced,
+    make_room_for_programs,
+    map_alike,
+    require_x64,
+    take,
+)
 from ..numerics.internals import outside_transformations
 from .certified import certified_fit, trimmed
 from .forms import Signed
@@ -62,6 +69,7 @@ def markovianize(process: AnyProcess, order: int | None = None) -> AnyProcess:
     [3, 2]
     """
     require_x64()
+    make_room_for_programs()
     if not isinstance(process, Process):
         raise InputError(f"process: expected a SemiMarkov process, got {type(process).__name__}")
     return _fitted(process, order, _ENDLESS)

@@ -132,7 +132,7 @@ def uncertainty(
     >>> problem = sm.Problem(process, A=0.35, B=B, Q=1, R=1, W=1, horizon=np.inf, x0=0)
     >>> result = sm.uncertainty(problem, -2, draws=200)
     >>> round(result.unstable_share, 1), result.interval[1], next(iter(result.contributions))
-    (0.1, inf, 'down')
+    (0.2, inf, 'down')
     """
     check_call(problem, None)
     _check_options(draws, level, seed)

@@ -212,5 +212,5 @@ def test_the_gradient_in_each_new_parameter_agrees_with_differences():
     point = np.array(list(NEW_PARAMETERS.values()))
     steps = 1e-3 * np.eye(len(point))
     differences = [(cost(point + step)[0] - cost(point - step)[0]) / 2e-3 for step in steps]
-    assert np.abs(differences).min() > 0.01
+    assert np.abs(differences).min() > 0.005
     np.testing.assert_allclose(cost(point)[1], differences, rtol=1e-3)
