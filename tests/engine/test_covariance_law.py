@@ -71,6 +71,7 @@ def test_an_unstable_start_is_made_stable():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_five_states_with_cheap_control_on_an_age_grid():
     rng = np.random.default_rng(0)
     process = sm.SemiMarkov(SWAP, [sm.Weibull(2.5, 1), sm.Weibull(1.5, 0.5)])

@@ -102,6 +102,7 @@ def test_a_delay_longer_than_every_stay_keeps_the_first_gain():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_design_with_every_feature_agrees_with_monte_carlo():
     stays = [[None, sm.Weibull(2, 1), sm.Weibull(3, 0.4)], sm.Weibull(1.5, 0.5), sm.Weibull(3, 1)]
     process = sm.SemiMarkov([[0, 0.6, 0.4], [1, 0, 0], [0.5, 0.5, 0]], stays, initial_age=0.2)
