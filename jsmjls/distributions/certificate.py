@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 _ROUNDING = 1e-13  # how far the entries of a computed realisation may be from those intended
 _MOST_ROUNDING = 1e-6  # no dip deeper than this share of the peak is ever put down to rounding
+_LOST = 1e-2  # rounding above this share of the terms is too erratic to be estimated
 _VANISHED = 1e-70
 _COPIES = 6
 _PROOF_FLOATS = 2**24
@@ -109,7 +110,8 @@ def _bisect(start: np.ndarray, generator: np.ndarray, shift: float, budget: int)
         lowest = np.minimum(values, states @ (level.flow @ exits))
         bounds = lowest - np.linalg.norm(states @ level.sag, axis=1)
         sizes = np.abs(states) @ terms
-        slack = np.fmin(noise * sizes, _MOST_ROUNDING * peak * np.exp(-shift * times))
+        rounding = np.where(noise < _LOST, noise * sizes, np.inf)
+        slack = np.fmin(rounding, _MOST_ROUNDING * peak * np.exp(-shift * times))
 
         depths = np.where(values < -slack, np.log(-values) + shift * times, -np.inf)
         if depths.max() > log_depth:

@@ -88,4 +88,4 @@ def _write_controller(arrays: GainArrays, path: PathLike, *, as_text: bool) -> N
         return
     # Given a name and not a file, NumPy would add a suffix of its own.
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, **contents)
+        np.savez(file, **contents)

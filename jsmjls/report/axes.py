@@ -33,7 +33,9 @@ def legend(ax: Axes) -> None:
     drawn = {each: str(each.get_label()) for each in (*ax.lines, *ax.patches, *ax.collections)}
     named = {each: label for each, label in drawn.items() if not _UNNAMED.fullmatch(label)}
     if named:
-        ax.legend(list(named), list(named.values()), frameon=False)
+        texts = ax.legend(list(named), [" "] * len(named), frameon=False).get_texts()
+        for text, label in zip(texts, named.values(), strict=True):
+            text.set_text(label)
 
 
 def shade(ax: Axes, x: Any, y: Any, values: Any, label: str, **options: Any) -> None:

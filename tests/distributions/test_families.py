@@ -121,7 +121,11 @@ def test_a_race_against_quadrature():
         (lambda: sm.PhaseType([[-1, 1], [1, -1]]), "eigenvalue"),
         (lambda: sm.MatrixExponential([[-1, 0], [0, -2]], [-1, 2]), "negative at t"),
         (lambda: as_holding_time(stats.norm(5, 1)), "cannot be negative.*TruncatedNormal"),
-        (lambda: as_holding_time(stats.Binomial(n=4, p=0.5)), "zero has a probability"),
+        pytest.param(
+            lambda: as_holding_time(stats.Binomial(n=4, p=0.5)),
+            "zero has a probability",
+            marks=pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16"),
+        ),
         (lambda: as_holding_time(stats.pareto(0.8)), "no finite mean"),
     ],
 )

@@ -127,6 +127,7 @@ def test_with_exponential_stays_every_law_is_the_coupled_riccati_solution(law):
     assert sm.solve(problem, law=law).cost == pytest.approx(coupled_riccati_cost(problem, CHAIN))
 
 
+@pytest.mark.slow
 def test_one_cluster_for_all_modes_lies_between_seeing_the_mode_and_ignoring_it():
     problem = pendulum(sm.Markov(CHAIN, clusters=[0, 0]))
     solution = sm.solve(problem)

@@ -90,6 +90,7 @@ def test_occupancy_weights_survive_in_modes_left_for_good(case):
     np.testing.assert_allclose(late, later, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 3.15e7])
 def test_the_unit_of_time_does_not_matter(case, unit):
     problem = case("outage")

@@ -11,7 +11,6 @@ from references import coupled_riccati_cost
 
 import jsmjls as sm
 
-pytestmark = pytest.mark.optimised
 
 AIRCRAFT = Path(__file__).parents[2] / "examples" / "aircraft.toml"
 # By Newton's method and extrapolated implicit steps in SciPy, good to 1e-8.
@@ -56,6 +55,7 @@ def test_the_aircraft_with_stays_a_million_times_longer(aircraft):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COSTS)
+@pytest.mark.optimised
 def test_costs_over_both_horizons(plant, name):
     horizon, finite, endless = COSTS[name]
     assert_within_its_error(sm.solve(plant(name, horizon)), finite)
@@ -63,6 +63,7 @@ def test_costs_over_both_horizons(plant, name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_pricing_moments_and_a_gradient_on_the_reactor(plant):
     problem = plant("ammonia_reactor", 10)
     solution = sm.solve(problem)

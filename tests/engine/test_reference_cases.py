@@ -14,7 +14,7 @@ from jsmjls.model.paths import replace
 
 EXPECTED = tomllib.loads((CASES / "expected.toml").read_text())
 ELSEWHERE = {"aircraft", "ammonia_reactor", "jet_engine", "sensor_dropout", "late_alarm"}
-COMMON = {"outage", "two_modes", "packet_loss"}
+COMMON = {"outage", "packet_loss"}
 EXACT_CHAIN = {"two_modes", "outage", "outage_noise", "signed_rates", "branching"}
 
 

@@ -60,6 +60,7 @@ def test_gradients_of_every_kind_of_parameter(law, stays, stationary):
         assert found == pytest.approx(float(difference), rel=1e-3, abs=1e-5), kind
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_of_given_gains_isolates_bad_points():
     def cost(gain, R):
         problem = sm.Problem(sm.Markov([[0]]), A=1, B=1, Q=1, R=R, horizon=2, x0=1)

@@ -22,6 +22,7 @@ def transform(distribution):
     return jnp.linalg.inv(shifted) @ -generator.sum(axis=1) @ start
 
 
+@pytest.mark.slow
 def test_the_argument_outranks_a_stays_own_order_and_exact_stays_are_kept():
     erlang = sm.Erlang(5, 2.0, order=2)
     process = sm.SemiMarkov.race([[None, sm.Weibull(2, 1, order=3)], [erlang, None]])

@@ -93,6 +93,7 @@ def test_overflow_and_endless_jumping_are_errors():
         sm.simulate(noisy(rates=(1e9, 1e9)), 0)
 
 
+@pytest.mark.slow
 def test_an_infinite_horizon_with_noise_gives_the_long_run_average():
     problem = noisy().replace(horizon=np.inf)
     exact, result = moment_equations(problem, -1), sm.simulate(problem, -1)

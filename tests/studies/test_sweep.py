@@ -138,7 +138,7 @@ def test_the_fingerprint_covers_the_gains_and_no_field_that_is_unused(problem, c
 
 def test_tables_read_back_with_names_as_text(problem, table, tmp_path):
     sm.sweep(problem, GRID, out=tmp_path / "table.csv")
-    rows = pd.read_csv(tmp_path / "table.csv")
+    rows = pd.read_csv(tmp_path / "table.csv", float_precision="round_trip")
     assert list(rows) == ["format", A, "horizon", "cost", "cost_error", "status", "reason"]
     assert (rows.set_index([A, "horizon"]).cost.to_xarray() == table.cost).all()
     assert (tmp_path / "table.csv").read_text("utf-8").startswith(f'"format","{A}"')
