@@ -63,10 +63,10 @@ class AgeRiccati:
         return cls(problem, scipy.sparse.csr_array(np.reshape(generator, (len(start), -1))), start)
 
     def cost(self, rtol: float, method: str) -> float:
-        """Implicit methods get the sparse Jacobian."""
+        """Implicit methods get the sparse Jacobian, and solve for upper triangles alone."""
         A, B, Q, R, S = (np.asarray(getattr(self.problem, name))[:, None] for name in "ABQRS")
         phases, states = len(self.start), A.shape[-1]
-        shape, identity = (len(A), phases // len(A), states, states), np.eye(states)
+        shape = len(A), phases // len(A), states, states
         root = B @ np.linalg.cholesky(np.linalg.inv(R))
 
         def rate(_: float, flat: np.ndarray) -> np.ndarray:
@@ -79,24 +79,47 @@ class AgeRiccati:
             jumps = (self.generator @ L.reshape(phases, -1)).reshape(shape)
             return (half + half.mT - steered @ steered.mT + Q + jumps).ravel()
 
-        chain_part = scipy.sparse.kron(self.generator, scipy.sparse.eye_array(states**2))
-
-        def jacobian(_: float, flat: np.ndarray) -> Any:
-            F = (A - root @ root.mT @ flat.reshape(shape)).reshape(phases, states, states)
-            blocks = np.einsum("pki,jl->pijkl", F, identity) + np.einsum(
-                "ik,plj->pijkl", identity, F
-            )
-            layout = blocks.reshape(phases, states**2, -1), np.arange(phases), np.arange(phases + 1)
-            local = scipy.sparse.bsr_array(layout).tocsc()
-            local.eliminate_zeros()
-            return (chain_part + local).tocsc()
-
         horizon, terminal = float(self.problem.horizon), np.broadcast_to(S, shape).ravel()
         options = {"rtol": rtol, "atol": 1e-2 * rtol}
-        options |= {"jac": jacobian} if method in ("BDF", "Radau") else {}
-        L = solve_ivp(rate, (0, horizon), terminal, method, [horizon], **options).y[:, 0]
+        if method not in ("BDF", "Radau"):
+            L = solve_ivp(rate, (0, horizon), terminal, method, [horizon], **options).y[:, 0]
+        else:
+            pack, unpack = _triangles(phases, states)
+            chain_part = scipy.sparse.kron(self.generator, scipy.sparse.eye_array(states**2))
+
+            def jacobian(_: float, packed: np.ndarray) -> Any:
+                F = A - root @ root.mT @ (unpack @ packed).reshape(shape)
+                local = _lyapunov_blocks(F.reshape(phases, states, states))
+                return (pack @ (chain_part + local) @ unpack).tocsc()
+
+            def packed_rate(t: float, packed: np.ndarray) -> np.ndarray:
+                return pack @ rate(t, unpack @ packed)
+
+            start = packed_rate, (0, horizon), pack @ terminal, method, [horizon]
+            L = unpack @ solve_ivp(*start, jac=jacobian, **options).y[:, 0]
         mean = (self.start @ L.reshape(phases, -1)).reshape(states, states)
         return float(np.sum(mean * np.asarray(self.problem.second_moment())))
+
+
+def _triangles(count: int, states: int) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+    """From `count` symmetric matrices to their upper triangles, and back."""
+    rows, columns = np.triu_indices(states)
+    upper, lower = np.eye(states**2)[np.stack([rows * states + columns, columns * states + rows])]
+    each = scipy.sparse.eye_array(count)
+    maps = upper, np.maximum(upper, lower).T
+    pack, unpack = (scipy.sparse.kron(each, scipy.sparse.csr_array(m), "csr") for m in maps)
+    return pack, unpack
+
+
+def _lyapunov_blocks(F: np.ndarray) -> scipy.sparse.csr_array:
+    """The matrix of L -> F'L + L F in each phase."""
+    phases, states, _ = F.shape
+    identity = np.eye(states)
+    blocks = np.einsum("pki,jl->pijkl", F, identity) + np.einsum("ik,plj->pijkl", identity, F)
+    layout = blocks.reshape(phases, states**2, -1), np.arange(phases), np.arange(phases + 1)
+    local = scipy.sparse.bsr_array(layout).tocsr()
+    local.eliminate_zeros()
+    return local
 
 
 def at_its_best(work: Callable[[], Any]) -> Callable[[], Any]:

@@ -3,7 +3,7 @@
 import multiprocessing
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -75,7 +75,7 @@ def fresh_processes() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
 
 
-def show(rows: list[dict]) -> None:
+def show(rows: Iterable[dict]) -> None:
     """A Markdown table for each run of rows with the same columns."""
     columns = None
     for row in rows:

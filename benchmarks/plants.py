@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -78,11 +79,12 @@ def growth_row(sizes: tuple[int, ...] = (10, 30, 100)) -> dict[str, Any]:
     return row | {"power of the states": math.log(times[-1] / times[0], sizes[-1] / sizes[0])}
 
 
-def run() -> list[dict]:
-    if not os.environ.get("JSMJLS_DATA"):
+def run() -> Iterator[dict]:
+    if os.environ.get("JSMJLS_DATA"):
+        for name, horizon in [*HORIZONS.items(), ("jet_engine", math.inf)]:
+            yield plant_row(name, horizon)
+        with fresh_processes() as pool:
+            yield {"jet_engine, peak MB": pool.submit(jet_engine_memory).result()}
+    else:
         print("Set JSMJLS_DATA to the folder of public data for the published plants.")
-        return [growth_row()]
-    rows = [plant_row(name, horizon) for name, horizon in HORIZONS.items()]
-    with fresh_processes() as pool:
-        memory = {"jet_engine, peak MB": pool.submit(jet_engine_memory).result()}
-    return [*rows, plant_row("jet_engine", math.inf), memory, growth_row()]
+    yield growth_row()
