@@ -164,6 +164,10 @@ def paces_of(problem: Problem, gains: Varying | None) -> Pace:
         now = plant.at(t)
         if gains is None:
             loops, fast = now.A, now.hamiltonian()
+            if problem.states == 1 and not problem.stationary:
+                # Here it is plain how much decay control adds, whatever the hazard. Without it,
+                # cells go to old ages that only a state left to grow would make costly.
+                loops = loops - jnp.sqrt(abs(fast[..., :1, 1:] * fast[..., 1:, :1]) / 2)
         else:
             K = at(gains, t)[..., : problem.states]
             loops = fast = now.closed_loop(K[:, None, None] if K.ndim == 3 else K[:, :, :1])
