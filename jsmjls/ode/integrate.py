@@ -34,7 +34,7 @@ def integrate(equation: Equation, horizon: Scalar, tolerance: Scalar, effort: Ef
     """From the horizon to zero if the equation runs backward, and otherwise from zero."""
     if is_plain_call(equation, horizon) and effort.solver is None:
         task = Task(equation, _start(equation), horizon)
-        now = march_with_pauses(task, tolerance, plan_for(task, effort))
+        now = march_with_pauses(task, tolerance, plan_for(task, effort, keeps_states=False))
         knots, status = _ending(task, now.mesh, now.s0, now.s1)
         return Path(now.y, _table(knots, now.records), status, now.count)
     return _integrate(equation, horizon, tolerance, effort=effort)

@@ -32,8 +32,9 @@ class Plan:
     capacity: int  # steps, in all
 
 
-def plan_for(task: Task, effort: Effort) -> Plan:
-    capacity = _capacity(task, effort)
+def plan_for(task: Task, effort: Effort, keeps_states: bool = True) -> Plan:
+    """Unless nothing can be differentiated, there must be room for the state after each step."""
+    capacity = _capacity(task, effort, keeps_states)
     if effort.solver is not None:
         return Plan((effort.solver,), capacity)
     chain, matrices = task.equation.chain, task.start.matrices
@@ -59,9 +60,9 @@ def solver_for(method: Any, tolerance: Scalar, differentiable: bool = False) -> 
     return method
 
 
-def _capacity(task: Task, effort: Effort) -> int:
+def _capacity(task: Task, effort: Effort, keeps_states: bool) -> int:
     record = jax.eval_shape(lambda task: task.equation.record(task.horizon, task.start), task)
-    state = sum(leaf.size for leaf in jax.tree.leaves(task.start))
+    state = sum(leaf.size for leaf in jax.tree.leaves(task.start)) if keeps_states else 1
     per_step = 8 * max(state, 0 if record is None else RECORD_NODES * record.size)
     tables = [curve for curve in curves_in(task.equation) if isinstance(curve, Piecewise)]
     corners = sum(len(table.values) for table in tables if pieces_a_step(table) == 1)
