@@ -9,13 +9,23 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-
-import jsmjls as sm
 
 from .common import AIRCRAFT, ROOT, SHIP, once
 from .release import release_folder
-from .uncertainty import reactor
+
+REACTOR = """
+process = "pump.toml"
+initial = "running"
+horizon = 60
+x0 = [0, 0]
+A = [[0.3, -1], [0, -0.5]]
+W = [[0.1, 0], [0, 0]]
+Q = [[1, 0], [0, 0]]
+R = 1
+modes = { running.B = [[0], [0.5]], clogged.B = [[0], [0.2]], tripped.B = [[0], [0]] }
+"""
 
 
 def seconds(*arguments: str, code: Path = ROOT, cache: str = "") -> float:
@@ -38,12 +48,21 @@ def row(unit: float, command: str, file: Path, *options: str) -> dict:
     }
 
 
-def run() -> list[dict]:
+def reactor_file(folder: str) -> Path:
+    """The reactor over an hour, on a process that 1.0.0 estimated, so that both can read it."""
+    log, pump, file = (Path(folder, name) for name in ("log.csv", "pump.toml", "reactor.toml"))
+    seconds(str(ROOT / "examples" / "make_log.py"), str(log))
+    columns = ["--time", "time", "--mode", "state", "--unit", "pump", "--time-unit", "min"]
+    estimate = "-m", "jsmjls", "estimate", str(log), *columns, "--out", str(pump)
+    seconds(*estimate, code=Path(release_folder().name))
+    file.write_text(REACTOR)
+    return file
+
+
+def run() -> Iterator[dict]:
     unit = statistics.median(seconds("-c", "import jax, diffrax") for _ in range(5))
-    rows = [{"the unit, s": unit, "--help, units": seconds("-m", "jsmjls", "--help") / unit}]
-    rows += [row(unit, "solve", AIRCRAFT), row(unit, "solve", SHIP), row(unit, "compare", SHIP)]
+    yield {"the unit, s": unit, "--help, units": seconds("-m", "jsmjls", "--help") / unit}
+    for command, file in (("solve", AIRCRAFT), ("solve", SHIP), ("compare", SHIP)):
+        yield row(unit, command, file)
     with tempfile.TemporaryDirectory() as folder:
-        problem, file = reactor(), Path(folder, "reactor.toml")
-        # A copy drops the record of the sampling error, which 1.0.0 cannot read.
-        sm.save(problem.with_process(problem.process.map_holding(lambda stay: stay)), file)
-        return [*rows, row(unit, "compare", file, "--report", f"{folder}/report.html")]
+        yield row(unit, "compare", reactor_file(folder), "--report", f"{folder}/report.html")
