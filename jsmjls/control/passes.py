@@ -67,7 +67,8 @@ def measured(
     if not tolerances:
         return judged(main(), fine, [])
     if eager:
-        shape = stage, effort, fine.chain.shape, fine.terminal.shape, fine.stationary
+        sizes = fine.chain.shape, fine.terminal.shape, *map(np.shape, jax.tree.leaves(args))
+        shape = stage, effort, sizes, fine.stationary
         # Two threads that met the same new program would both compile it.
         waits = cores() == 1 or (shares and plain and shape not in _compiled)
         with _meanwhile(lambda: check(tolerances[0]), waits) as first_check:

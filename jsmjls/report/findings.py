@@ -139,8 +139,11 @@ def _shaped_like(model: Any, owner: Any) -> Any:
             replaced(owner, ages=model.ages),
         )
     if isinstance(gains, Piecewise):
+        knots = np.asarray(gains.knots)
+        empty = min(int((knots == knots[0]).sum()), len(values)) - 1  # pieces that only pad it
+        knots, values = knots[empty:], values[empty:]
         spare = max(len(table.values) - len(values), 0) if isinstance(table, Piecewise) else 0
-        knots = np.pad(np.asarray(gains.knots), (spare, 0), mode="edge")
+        knots = np.pad(knots, (spare, 0), mode="edge")
         values = np.pad(values, [(spare, 0)] + [(0, 0)] * (values.ndim - 1)) if spare else values
         owner = replaced(owner, gains=Piecewise(as_array(knots), as_array(values)))
     else:

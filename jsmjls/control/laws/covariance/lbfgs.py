@@ -84,8 +84,9 @@ def _begin(start: Table, most: Array) -> Descent:
     blank, history = Assessment.blank(start), jnp.zeros((_MEMORY, *start.shape))
     one, none = jnp.ones(()), jnp.zeros((), int)
     anchor, damping = _Anchor.at(blank, one), _FIRST_DAMPING * one
+    going = jnp.asarray(most, int) > 0  # left weakly typed, it would compile the pass twice
     return Descent(
-        blank, anchor, start, history, history, one, damping, one, one, none, none, most > 0
+        blank, anchor, start, history, history, one, damping, one, one, none, none, going
     )
 
 
