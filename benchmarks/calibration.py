@@ -1,7 +1,7 @@
 """How often `cost_error` covers the true error, on seeded problems of every kind.
 
 The truth is a far tighter solve: a thousandth of the tolerance or less, and on an age grid 60
-cells, or 240 if the grid had been refined. A batch shares its compiled programs.
+cells, or 320 if the grid had more than 20. A batch shares its compiled programs.
 """
 
 import math
@@ -117,7 +117,7 @@ def trials(batch: Batch) -> Iterator[Trial]:
             found = sm.solve(problem, law=batch.law, throw=False)
             warned = bool(raised) or found.status != sm.Status.SUCCESS
             rtol = 1e-11 if found.controller.ages is None else 1e-8
-            cells = 60 if found.stats["cells"] <= 20 else 240
+            cells = 60 if found.stats["cells"] <= 20 else 320
             truth = float(
                 sm.solve(problem, law=batch.law, rtol=rtol, cells=cells, throw=False).cost
             )

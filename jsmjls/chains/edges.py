@@ -6,6 +6,8 @@ shows the error of both. The choice has no derivative, except that some edges
 are *anchors*, which move with a kink or with the initial age and stretch the cells between them.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,8 @@ from .difficulty import Difficulty, difficulty
 from .survey import FLANKS, MOST_KINKS, Survey, landmarks
 from .survey import Pace as Pace
 
-_ANCHORED = 0.75  # the largest share of the edges that kinks may take
+Count = TypeVar("Count", int, Array)
+
 TAIL_SHARE = 1e-10  # of the mean stay, below which the tail's own length is free to choose
 
 
@@ -72,6 +75,11 @@ def following(
     return jax.vmap(for_grid)(edges)
 
 
+def room_for_anchors(cells: Count) -> Count:
+    """Kinks may take three quarters of the edges."""
+    return 3 * cells // 4 - 1
+
+
 def wanted_tail_hazard(survey: Survey) -> Scalar:
     """A tail at most this quick makes the oldest gain hold the state on the real tail too."""
     return jnp.maximum(survey.tail_rate, 1e-3 * survey.slow)
@@ -89,7 +97,7 @@ def _anchored(
     survey: Survey, start: Scalar | None, limit: Scalar, count: Array
 ) -> Bool[Array, "anchors"]:
     """Which kinks get an edge: all if there is room, and otherwise corners and heavy atoms."""
-    kinks, masses, room = survey.kinks, survey.kink_masses, jnp.floor(_ANCHORED * count) - 1
+    kinks, masses, room = survey.kinks, survey.kink_masses, room_for_anchors(count)
     if start is not None:
         kinks, masses = jnp.append(kinks, start), jnp.append(masses, 2)
     earlier = np.tri(len(kinks), k=-1, dtype=bool)

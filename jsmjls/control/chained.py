@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..chains.ages import age_chains
 from ..chains.chain import Chain
 from ..chains.edges import Pace
+from ..chains.grain import grain
 from ..chains.phases import phase_chain
 from ..distributions.base import Scalar
 from ..model.controller import Controller
@@ -47,6 +48,7 @@ class Chained(eqx.Module):
     clusters: tuple[int, ...] = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     first_stay: FirstStay | None = None  # on an age grid, if it may be of fixed length
+    grain: Scalar | None = None  # the relative error from atoms inside cells, for gains by age
 
     @property
     def is_small(self) -> bool:
@@ -107,6 +109,8 @@ def on_true_chain(
         fixed=fixed_first_modes(problem),
         padded=is_eager(grids),
     )
+    if fine.grain is not None and controller is not None and controller.ages is None:
+        fine = replaced(fine, grain=None)
     return Chains(fine, replaced(fine, chain=coarse[0], ages=coarse[1]))
 
 
@@ -144,7 +148,11 @@ def _on_grids(
 ) -> tuple[Chained, tuple[Chain, Ages]]:
     (chain, ages), (fine_chain, fine_ages) = take(grids, 0), take(grids, 1)
     fine = chained(problem, fine_chain, fine_ages, extended)
-    fine = replaced(fine, first_stay=first_stay_of(problem, fixed) if fixed else None)
+    fine = replaced(
+        fine,
+        first_stay=first_stay_of(problem, fixed) if fixed else None,
+        grain=grain(problem.process, fine_ages.edges, problem.horizon, cells[1]),
+    )
     # Left padded, the coarse grid shares the fine one's compiled program.
     if padded and fine.is_small:
         return fine, (chain, ages)

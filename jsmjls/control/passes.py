@@ -35,6 +35,7 @@ Stage = Callable[..., Result]
 
 _LOOSER = 16  # the first check's tolerance, whose error is then several times that of the others
 _CLOSE = 2  # times a step's tolerance, which is itself well within the cost's
+_SLOW = 3  # an error that falls as 1 / cells is up to this many times the gap between the grids
 _USELESS = 0.05  # a relative error past which a cost is withheld
 
 _beside = ThreadPoolExecutor(thread_name_prefix="jsmjls")
@@ -146,6 +147,9 @@ def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool 
         if on_grid:
             # A grid too coarse for its problem can blow up where a finer one does not.
             age_error = gap(main, passes[1])
+            if problem.grain is not None:
+                grain = fetch(problem.grain)
+                age_error = xp.where(grain > 0, _SLOW, 1) * age_error + grain * abs(main.cost).max()
             statuses.append((passes[1].status == Status.TOO_MANY_STEPS) * Status.TOO_MANY_STEPS)
         if len(checks) > on_grid:
             time_error = time_error + xp.where(age_error < np.inf, gap(*passes[-2:]) / 2, 0)

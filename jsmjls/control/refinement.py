@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..chains.grain import is_too_grainy
 from ..chains.survey import NODES
 from ..distributions.base import HoldingTime, Scalar
 from ..errors import Status, warn
@@ -79,16 +80,9 @@ def refine(
     eager: bool = True,
 ) -> tuple[Found, Effort]:
     """The last result and its effort. In a plain call its status is a `Status`."""
-    modes, effort = (
-        len(problem.process.names),
-        options.effort or first_effort(problem, options, eager),
-    )
+    effort = options.effort or first_effort(problem, options, eager)
     effort = dataclasses.replace(effort, tabulates=options.tabulates)
-
-    def phases(effort: Effort) -> int:
-        return modes * (NODES * (effort.cells + 1) if on_grid else problem.process.most_phases or 1)
-
-    check_size(modes, phases(effort), problem.states)
+    check_size(len(problem.process.names), _phases(problem, effort, on_grid), problem.states)
     if options.effort is not None or not eager:
         return attempt(options, effort), effort
     rtol = float(options.tolerance(on_grid))
@@ -97,7 +91,7 @@ def refine(
         plain = is_plain_call(found.cost)
         summary = summary_of(found if plain else jax.lax.stop_gradient(found.summary()), np.asarray)
         harder = _next_try(summary, options, effort, rtol, on_grid)
-        if not harder or working_bytes(phases(harder[1]), problem.states) > MAX_PROBLEM_BYTES / 4:
+        if not harder or not _fits_in_memory(problem, _phases(problem, harder[1], on_grid)):
             break
         options, effort = harder
     status = Status(int(summary.status))
@@ -123,7 +117,29 @@ def first_effort(problem: Problem, options: Options, eager: bool) -> Effort:
     if options.max_steps is not None:
         changes |= {"steps": options.max_steps, "table_bytes": math.inf}
         changes |= {"stiffness": changes.get("stiffness", Stiffness.POSSIBLE)}
-    return dataclasses.replace(QUICK if eager else TRACED, **changes)
+    effort = dataclasses.replace(QUICK if eager else TRACED, **changes)
+    if eager and options.cells is None and problem.dt is None and not is_traced(options.rtol):
+        effort = _fine_enough_for_samples(effort, problem, float(options.tolerance(on_grid=True)))
+    return effort
+
+
+def _fine_enough_for_samples(effort: Effort, problem: Problem, rtol: float) -> Effort:
+    """So that grids which are sure to be refined are not compiled."""
+    while is_too_grainy(problem.process, effort.cells, rtol):
+        finer = effort.finer()
+        if finer is None or not _fits_in_memory(problem, _phases(problem, finer, on_grid=True)):
+            break
+        effort = finer
+    return effort
+
+
+def _phases(problem: Problem, effort: Effort, on_grid: bool) -> int:
+    each = NODES * (effort.cells + 1) if on_grid else problem.process.most_phases or 1
+    return len(problem.process.names) * each
+
+
+def _fits_in_memory(problem: Problem, phases: int) -> bool:
+    return working_bytes(phases, problem.states) <= MAX_PROBLEM_BYTES / 4
 
 
 def _steps_in_horizon(problem: Problem, dt: float) -> int:

@@ -60,8 +60,10 @@ class Newton(eqx.Module):
 
     @property
     def wandered(self) -> Bool[Array, ""]:
-        """Whether it found stabilising gains but no root, as on a grid with a cell too wide."""
-        return ~self.converged & (self.near > 3)
+        """Whether it failed as on a grid with a cell too wide: with stabilising gains but no root,
+        or stuck on a modest co-state, where a plant that cannot be held would have a huge one."""
+        stuck = (self.shift > 1e3 * self.rate) & (abs(self.costate).max() < 1e8 * self.size)
+        return ~self.converged & ((self.near > 3) | stuck)
 
 
 def stabilising_root(

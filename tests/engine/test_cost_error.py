@@ -18,6 +18,22 @@ def test_part_of_the_calibration(batch):
 
 
 @pytest.mark.slow
+def test_atoms_inside_cells_count_in_the_error():
+    # Grids of 14 and 20 cells both smooth over the 40 atoms, and they often agree.
+    for label, problem in problems(BATCHES[6]._replace(count=6)):
+        plain, rough = sm.solve(problem), sm.solve(problem, cells=20, rtol=0.01)
+        assert plain.cost_error <= 1e-5 * plain.cost, label
+        assert abs(rough.cost - plain.cost) <= rough.cost_error, label
+
+
+@pytest.mark.slow
+def test_a_grid_too_coarse_for_a_root_is_not_blamed_on_the_plant():
+    *_, (_, problem) = problems(BATCHES[6]._replace(count=7))
+    assert sm.solve(problem, cells=20, throw=False).status == sm.Status.UNRESOLVED
+    assert sm.solve(problem).cost == pytest.approx(218, rel=0.01)
+
+
+@pytest.mark.slow
 def test_exact_chains_against_scipy():
     for label, problem in problems(BATCHES[-1]._replace(states=3, count=10)):
         rates = np.array([stay.rate for stay in problem.process.holding])
