@@ -265,7 +265,7 @@ def _own_solutions(
 
     A, authority, Q = jnp.broadcast_arrays(A, authority, Q)
     H, *_, turns = jax.lax.while_loop(lambda state: state[2], correct, (0 * Q, Q, True, 0))
-    return H, turns > 0
+    return H, jnp.greater(turns, 0)
 
 
 def own_flows(

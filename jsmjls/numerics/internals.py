@@ -83,7 +83,8 @@ def compiler_options(runs_briefly: bool) -> dict[str, Any]:
 def _is_known(option: str, value: Any) -> bool:
     """XLA names the first option that it cannot set. A last, false one spares the compiling."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value, "zz_not_an_option": 0})
+        options = {option: value, "zz_not_an_option": False}
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
     except jax.errors.JaxRuntimeError as error:
         return option not in str(error) and "zz_not_an_option" in str(error)
     return False

@@ -146,7 +146,7 @@ def _spread(
     over_span = replaced(problem, horizon=span_of(times), stationary=False, discount=None)
     over_span, controller = closed_loop_on_pairs(over_span, controller)
     # A grid is coarse at ages that a cost seldom meets. A made-up growth keeps them in view.
-    pace = Pace(np.zeros(()), np.asarray(_GROWTH) / over_span.horizon)
+    pace = Pace(jnp.zeros(()), _GROWTH / jnp.asarray(over_span.horizon))
     return settle(
         spread if problem.C is None else spread_with_error,
         over_span,

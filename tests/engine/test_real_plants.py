@@ -11,7 +11,6 @@ from references import coupled_riccati_cost
 
 import jsmjls as sm
 
-
 AIRCRAFT = Path(__file__).parents[2] / "examples" / "aircraft.toml"
 # By Newton's method and extrapolated implicit steps in SciPy, good to 1e-8.
 COSTS = {
