@@ -85,7 +85,8 @@ def _alternatives(found: Findings, cost: float) -> Iterator[str]:
         law = min(others, key=others.__getitem__)
         if math.isfinite(others[law]):
             only = "only " * (others[law] < cost * (1 + _NEARLY))
-            more = _more(others[law], cost, only)
+            same = others[law] < cost * (1 + _SAME)
+            more = "about the same" if same else _more(others[law], cost, only)
             yield f"If the stays cannot be timed, use the {law} law, which costs {more}."
     if comparison.optimum < cost * (1 - _SAME):
         blind = problem.process.hidden or problem.detection is not None
