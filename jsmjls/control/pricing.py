@@ -1,5 +1,7 @@
 """The true cost of any gains: the paper's Theorem 3, on the process itself."""
 
+import dataclasses
+
 from ..distributions.base import Scalar
 from ..model.controller import Controller
 from ..model.curves import Varying
@@ -27,6 +29,9 @@ def price(problem: Problem, controller: Controller, options: Options) -> tuple[O
     with progress("Pricing"):
         if problem.dt is not None:
             return discrete.price(problem, controller, options)
+        if controller.ages is not None:
+            cells = controller.ages.edges.shape[1] - 1
+            options = dataclasses.replace(options, cells_of_gains=cells)
         return settle(
             cost_of_gains,
             problem,

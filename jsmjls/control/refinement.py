@@ -45,6 +45,7 @@ class Options:
     tightening: Scalar | float = 1.0
     tabulates: bool = True
     fits: tuple[HoldingTime | None, ...] = ()
+    cells_of_gains: int = 0  # on a coarser grid than their own, stable gains can seem unstable
 
     def tolerance(self, on_grid: bool) -> Scalar | float:
         """The relative error allowed in the cost."""
@@ -171,7 +172,8 @@ def _next_try(
     if found.status == Status.TOO_MANY_STEPS:
         longer = effort.longer() if options.max_steps is None else None
         return (options, longer) if longer else None
-    if found.status == Status.DIVERGED:
+    doubted = found.status == Status.UNSTABLE and effort.cells < options.cells_of_gains
+    if found.status == Status.DIVERGED or doubted:
         return (options, finer) if finer else None
     if found.status not in (Status.SUCCESS, Status.UNRESOLVED):
         return None

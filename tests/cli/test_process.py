@@ -64,9 +64,9 @@ print(sum("backend_compile" in name for name in events))
     cost, compilations = cost_and_compilations()
     assert compilations > 0
     assert cost_and_compilations() == (cost, 0)
-    smallest = min(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
+    smallest, *intact = sorted(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-1])
-    assert cost_and_compilations() == (cost, 1)
+    assert cost_and_compilations() == (cost, compilations - len(intact))
 
 
 def test_the_package_runs_as_a_module():

@@ -207,7 +207,9 @@ def test_the_gradient_in_each_new_parameter_agrees_with_differences():
     @jax.jit
     @jax.value_and_grad
     def cost(values):
-        return sm.solve(problem.replace(dict(zip(NEW_PARAMETERS, values, strict=True)))).cost
+        # On 20 cells the differences in the initial age are themselves off by 5e-4.
+        moved = problem.replace(dict(zip(NEW_PARAMETERS, values, strict=True)))
+        return sm.solve(moved, cells=40).cost
 
     point = np.array(list(NEW_PARAMETERS.values()))
     steps = 1e-3 * np.eye(len(point))
