@@ -35,6 +35,7 @@ Stage = Callable[..., Result]
 
 _LOOSER = 16  # the first check's tolerance, whose error is then several times that of the others
 _CLOSE = 2  # times a step's tolerance, which is itself well within the cost's
+_CHANCE = 0.05  # of the tolerance: two grids that agree more closely may do so by chance
 _SLOW = 3  # an error that falls as 1 / cells is up to this many times the gap between the grids
 _USELESS = 0.05  # a relative error past which a cost is withheld
 
@@ -86,7 +87,8 @@ def measured(
     else:
         found = main()
         checks = _traced_checks(check, jax.lax.stop_gradient(found.summary()), tolerances)
-    return judged(found, fine, checks[::-1], on_grid=coarse is not None)
+    chance = 0.0 if looser else _CHANCE * tolerance
+    return judged(found, fine, checks[::-1], on_grid=coarse is not None, chance=chance)
 
 
 def _agree(cost: Any, check: Any, tolerance: Any) -> Any:
@@ -124,8 +126,15 @@ def run(stage: Stage[Result], problem: Chained, *args: Any, effort: Effort) -> R
     return _whole(stage)(problem, *args, effort=effort)
 
 
-def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool = False) -> Found:
-    """`found` with the errors that its checks show, the loosest last, and its final status."""
+def judged(
+    found: Found,
+    problem: Chained,
+    checks: list[Outcome],
+    on_grid: bool = False,
+    chance: Scalar | float = 0.0,
+) -> Found:
+    """`found` with the errors that its checks show, the loosest last, and its final status. The
+    relative error in age is at least `chance`."""
     plain = is_plain_call(found)
     xp: Any = np if plain or is_eager(found.cost, problem.valid) else jnp
 
@@ -146,7 +155,7 @@ def judged(found: Found, problem: Chained, checks: list[Outcome], on_grid: bool 
     with np.errstate(invalid="ignore", over="ignore"):
         if on_grid:
             # A grid too coarse for its problem can blow up where a finer one does not.
-            age_error = gap(main, passes[1])
+            age_error = xp.fmax(gap(main, passes[1]), fetch(chance) * abs(main.cost).max())
             if problem.grain is not None:
                 grain = fetch(problem.grain)
                 age_error = xp.where(grain > 0, _SLOW, 1) * age_error + grain * abs(main.cost).max()

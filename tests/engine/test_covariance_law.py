@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jsmjls as sm
+from benchmarks.common import standard_problem
 
 SWAP = [[0, 1], [1, 0]]
 
@@ -68,6 +69,15 @@ def test_an_unstable_start_is_made_stable():
     assert solution.cost <= min(costs) < 1.001 * solution.cost
     with pytest.raises(sm.SolveError, match="cannot be stabilised"):
         sm.solve(problem.replace(A=[1, 4], B=[1, -1]))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_stalled_descent_starts_again_from_the_occupancy_law():
+    problem = standard_problem(60, 4, 2, 1)
+    with pytest.warns(sm.JsmjlsWarning, match="stopped at a residual"):
+        solution = sm.solve(problem, law="covariance")
+    assert solution.cost < 1.1 * solution.stats["lower_bound"]  # the occupancy law is 27% above it
 
 
 @pytest.mark.slow

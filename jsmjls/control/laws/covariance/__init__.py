@@ -1,11 +1,13 @@
 """The covariance law, the paper's Theorem 1: a stationary point among gains by mode or cluster.
 
-It starts from the age law, averaged over ages, and descends. The true cost is found afterwards, and
-an error in the gains changes it only to second order. So the passes use long steps and the coarse
-age grid, and none of them is differentiated.
+It starts from the age law, averaged over ages, and descends. If that stalls, it starts again from
+the occupancy law. The true cost is found afterwards, and an error in the gains changes it only to
+second order. So the passes use long steps and the coarse age grid, and none is differentiated.
 """
 
 import dataclasses
+import functools
+import math
 import warnings
 
 import equinox as eqx
@@ -28,6 +30,7 @@ from ...outcome import Designed, Outcome, first_failure
 from ...passes import judged, run
 from ...pricing import cost_of_gains
 from ...refinement import Options, refine
+from .. import occupancy
 from ..age import optimum
 from ..design import Design, map_gains
 from .assessment import StationaryPoint, Table, cluster_sums
@@ -35,11 +38,13 @@ from .constant import Constant, Homotopy, stable_descent
 from .envelope import at_stationary_point as at_stationary_point
 from .envelope import not_differentiated
 from .finite import Scheduled, choose_knots, times_in
-from .lbfgs import Descent, descend
+from .lbfgs import LOOSE_RESIDUAL, Descent, descend
 
 _MOST_PASSES = 300
 _LARGEST_TARGET = 3e-4  # for the residual, which is about the error of the cost's gradient
-_LOOSE_RESIDUAL = 0.03  # the next pass would still promise a thousandth of the cost
+_FEW_PASSES = 40
+_NEAR_THE_BOUND = 1.05
+_ORDER_OF_START = 4  # of the fits on which the occupancy law is designed
 _ROUGH = 1e-4  # the tolerance of the age law's steps
 
 
@@ -51,7 +56,7 @@ class _Start(eqx.Module):
     rate: Scalar  # of the fastest closed loop
     target: Scalar  # for the residual
     tolerance: Scalar  # of each pass
-    most: Array  # passes, or none if the age law has failed
+    most: Array  # passes, or none if the law to start from has failed
     status: Array
 
 
@@ -59,7 +64,7 @@ def design(problem: Problem, options: Options) -> Design:
     search = _search if problem.dt is None else discrete.stationary_point
     options = dataclasses.replace(options, tabulates=True)
     found, effort = search(jax.lax.stop_gradient(problem), options)
-    if isinstance(found.status, Status) and found.residual > _LOOSE_RESIDUAL:
+    if isinstance(found.status, Status) and found.residual > LOOSE_RESIDUAL:
         message = f"the covariance law stopped at a residual of {found.residual:.1g}"
         warnings.warn(message, JsmjlsWarning, stacklevel=4)
     assert found.gains is not None
@@ -75,14 +80,22 @@ def _search(fixed: Problem, options: Options) -> tuple[StationaryPoint, Effort]:
     on_grid, eager = not is_exact(hidden, by_age=False), is_eager(fixed, options.rtol)
     descent = _stationary_point if is_plain_call(fixed) else _in_one_program
 
+    @functools.cache
+    def occupancy_law() -> Designed:
+        found = occupancy.design(plain, Options(rtol=_ROUGH, order=_ORDER_OF_START)).found
+        return replaced(found, status=jnp.asarray(found.status, int))
+
     def attempt(options: Options, effort: Effort) -> StationaryPoint:
         chains = in_view = on_true_chain(plain, None, effort)
         age_law = run(optimum, in_view.fine, _ROUGH, effort=effort)
         if late or not on_grid:
             chains = on_true_chain(hidden, None, effort) if late else on_phases(plain)
         chained = _coarsest(chains, cells=effort.coarse_cells)
-        start = _start(in_view.fine, age_law, options.tolerance(on_grid))
-        found = descent(chained, start, effort=effort)
+        rtol = options.tolerance(on_grid)
+        found = descent(chained, _start(in_view.fine, age_law, rtol), effort=effort)
+        if eager and not fixed.stationary and _has_stalled(found, age_law):
+            second = descent(chained, _start(in_view.fine, occupancy_law(), rtol), effort=effort)
+            found = min(found, second, key=_cost_reached)
         if on_grid and eager:
             check = run(cost_of_gains, chains.fine, found.gains, None, _ROUGH, effort=effort)
             found = _with_age_error(found, check)
@@ -92,6 +105,16 @@ def _search(fixed: Problem, options: Options) -> tuple[StationaryPoint, Effort]:
     if late:
         found = replaced(found, gains=_by_report(found.gains, Pairs.of(fixed).first))
     return found, effort
+
+
+def _cost_reached(found: StationaryPoint) -> float:
+    return float(found.cost) if 0 < found.cost < math.inf else math.inf
+
+
+def _has_stalled(found: StationaryPoint, age_law: Designed) -> bool:
+    """Gains that lean heavily on the age make a poor start once they are averaged."""
+    unfinished = not found.residual <= LOOSE_RESIDUAL
+    return unfinished and bool(_cost_reached(found) > _NEAR_THE_BOUND * age_law.cost)
 
 
 def _stationary_point(problem: Chained, start: _Start, *, effort: Effort) -> StationaryPoint:
@@ -127,9 +150,9 @@ def _coarsest(chains: Chains, *, cells: int) -> Chained:
 
 
 @compiled
-def _start(problem: Chained, age_law: Designed, rtol: Scalar) -> _Start:
-    """The age law's gains, averaged over each cluster by the time spent at each age."""
-    chain, by_age = problem.chain, age_law.gains
+def _start(problem: Chained, law: Designed, rtol: Scalar) -> _Start:
+    """Another law's gains, averaged over each cluster by the time spent at each age."""
+    chain, by_age = problem.chain, law.gains
     assert by_age is not None
     fading = 1 / problem.horizon + 1e-9 * chain.fastest_rate() + 1e-100
     spent = abs(chain_resolvent(chain, fading).T(chain.initial + 1e-6 * chain.entry))
@@ -149,14 +172,15 @@ def _start(problem: Chained, age_law: Designed, rtol: Scalar) -> _Start:
 
     target = jnp.minimum(jnp.sqrt(rtol), _LARGEST_TARGET)
     tolerance = target * (1e-3 if problem.stationary else 5e-3)
-    most = jnp.where(age_law.status == Status.SUCCESS, _MOST_PASSES, 0)
-    return _Start(gains, knots, rate, target, tolerance, most, jnp.asarray(age_law.status))
+    most = jnp.where(law.status == Status.SUCCESS, _MOST_PASSES, 0)
+    return _Start(gains, knots, rate, target, tolerance, most, jnp.asarray(law.status))
 
 
 @compiled
 def _scheduled_result(objective: Scheduled, start: _Start, end: Descent) -> StationaryPoint:
-    # A descent that was stopped by the limit on steps is worth repeating with more of them.
+    # A descent that was stopped early by the limit on steps is worth repeating with more of them.
     starved = (end.last_status == Status.TOO_MANY_STEPS) & (end.residual > start.target)
+    starved &= end.passes < _FEW_PASSES
     status = first_failure(start.status, end.best.status, starved * Status.TOO_MANY_STEPS)
     return _result(end.best.cost, status, end, objective.curve(end.best.gains))
 

@@ -23,6 +23,9 @@ from ....numerics.linalg import inverse, product
 from ....numerics.loops import iterate
 from .assessment import Assessment, Diagonals, Table
 
+LOOSE_RESIDUAL = 0.03  # the next pass would still promise a thousandth of the cost
+
+_CREEPING = 1e-5  # the share of the cost that a pass must save to go on, at a loose residual
 _MEMORY = 12
 _FAR = 0.3  # a residual above which the cost is nothing like a quadratic
 _SHORTEST = 5e-3  # of a step; if none longer lowers the cost, only noise is left
@@ -113,12 +116,15 @@ def _pass(now: Descent, objective: Objective, target: Scalar, most: Array) -> De
 
     moves, turns = remember(now.moves, move), remember(now.turns, turn)
     length = jnp.where(accepted, jnp.minimum(10 * now.length, 1), 0.3 * now.length)
-    damping = jnp.where(accepted, jnp.minimum(now.damping / 1.5, now.residual), now.damping)
+    bolder = jnp.minimum(now.damping / 1.5, now.residual)
+    damping = jnp.where(accepted, bolder, jnp.minimum(4 * now.damping, _FIRST_DAMPING))
     direction, residual = _direction(best, anchor, moves, turns, damping, objective.tolerance)
 
     share = jnp.where(first, now.saving, jnp.where(accepted, saved / (cost + 1e-290), 0))
     saving = 0.7 * jnp.minimum(now.saving, now.residual**2) + 0.3 * share
-    hopeful = (length > _SHORTEST) & (saving > 0.1 * target**2) & (now.passes + 1 < most)
+    # With very cheap control the cost can creep down for ever, as the gains grow without bound.
+    worthwhile = saving > jnp.where(residual > LOOSE_RESIDUAL, _CREEPING, 0.1 * target**2)
+    hopeful = (length > _SHORTEST) & worthwhile & (now.passes + 1 < most)
     going = (best.status == Status.SUCCESS) & (residual > target) & hopeful
     return Descent(
         best,
