@@ -1,6 +1,7 @@
-"""The covariance law, warm, beside the age law that it starts from."""
+"""The covariance law on easy and hard problems, and beside release 1.0.0."""
 
 import functools
+from collections.abc import Iterator
 
 import jsmjls as sm
 
@@ -20,24 +21,22 @@ def problems() -> dict[str, sm.Problem]:
     }
 
 
-def run() -> list[dict]:
-    rows = []
-    for name, problem in problems().items():
-        design = functools.partial(sm.solve, problem, law="covariance")
-        first, solution = once(design)
-        seconds = once(design)[0]
-        age = once(functools.partial(sm.solve, problem.replace(detection=None)))[0]
-        rows.append(
-            {
-                "problem": name,
-                "first call, s": first,
-                "warm, s": seconds,
-                "in solves of the age law": seconds / age,
-                "passes": int(solution.stats["steps"]),
-                "residual": float(solution.stats["residual"]),
-                "over the bound": float(solution.cost / solution.stats["lower_bound"] - 1),
-            }
-        )
-    name, problem = next(iter(problems().items()))
+def row(name: str, problem: sm.Problem) -> dict:
+    design = functools.partial(sm.solve, problem, law="covariance")
+    first, solution = once(design)
+    return {
+        "problem": name,
+        "first call, s": first,
+        "warm, s": once(design)[0],
+        "passes": int(solution.stats["steps"]),
+        "residual": float(solution.stats["residual"]),
+        "over the bound": float(solution.cost / solution.stats["lower_bound"] - 1),
+    }
+
+
+def run() -> Iterator[dict]:
+    (name, problem), *others = problems().items()
+    yield (first := row(name, problem))
+    yield from (row(*other) for other in others)
     before = seconds_in_release(problem, "sm.solve(problem, law='covariance').cost", again=False)
-    return [*rows, {"problem": name, "first call, x 1.0.0": before[0] / rows[0]["first call, s"]}]
+    yield {"problem": name, "first call, x 1.0.0": before[0] / first["first call, s"]}
