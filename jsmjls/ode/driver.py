@@ -60,7 +60,7 @@ def march(task: Task, tolerance: Scalar, plan: Plan, keep: bool) -> tuple[March,
 def march_with_pauses(task: Task, tolerance: Scalar, plan: Plan) -> March:
     """Integrate from the host, a few steps at a time, to report progress and notice Ctrl-C."""
     now, methods, batch, shown = _begin(task, tolerance, plan=plan, keep=False), plan.methods, 4, 0
-    now = _handed_to(methods[0], now, task, tolerance)
+    now, earliest = _handed_to(methods[0], now, task, tolerance), 0.0
     with progress("integrating", 100) as advance:
         while True:
             started, count = time.perf_counter(), int(now.count)
@@ -69,8 +69,10 @@ def march_with_pauses(task: Task, tolerance: Scalar, plan: Plan) -> March:
             share, steps_left, at_limit = np.asarray(_outlook(now.s0, now.s1, now.y, task))
             if share == 1 or int(now.count) < budget or budget == plan.capacity:
                 return now
-            advance(int(100 * share) - shown)
-            pace, shown = batch / (time.perf_counter() - started), int(100 * share)
+            earliest = earliest or share
+            percent = _percent_done(share, earliest)
+            advance(percent - shown)
+            pace, shown = batch / (time.perf_counter() - started), percent
             batch = int(np.clip(_PAUSE_SECONDS * pace, 1, 64 if len(methods) > 1 else 8 * batch))
             if (
                 len(methods) > 1
@@ -79,6 +81,12 @@ def march_with_pauses(task: Task, tolerance: Scalar, plan: Plan) -> March:
             ):
                 methods, batch = methods[1:], 2
                 now = _handed_to(methods[0], now, task, tolerance)
+
+
+def _percent_done(share: float, earliest: float) -> int:
+    """Partly on a log scale of time, since a stiff transient takes many steps and little time."""
+    logs = np.log1p(np.array([share, 1]) / max(earliest, 1e-300))
+    return int(np.nan_to_num(50 * (share + logs[0] / logs[1])))
 
 
 def records_of(
