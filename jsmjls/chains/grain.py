@@ -15,7 +15,7 @@ from ..model.stays import Stay
 from ..numerics.arrays import map_alike
 from .edges import room_for_anchors
 
-_LOSS = 0.1  # the most seen in the relative error, times atoms, times cells
+_LOSS = 0.1  # relative error x atoms x cells; measured, and rarely passed
 
 
 def grain(

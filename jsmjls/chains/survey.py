@@ -114,7 +114,7 @@ def _peaks(
 
     ending = jnp.append(jnp.where(atoms > 0, atoms, near), parts * (widths < 0.2 * medians))
     every = Peaks(centres[count:] * (ending > 0), jnp.append(0 * kinks, widths), ending)
-    if len(ending) > _PEAKS:
+    if len(ending) > _PEAKS:  # of equal atoms, the last make the largest jumps in the co-state
         every = take(every, jax.lax.top_k(ending**2 * reached, _PEAKS)[1])
     peaks = jax.tree.map(lambda each: pad_to(each, _PEAKS), every)
     return peaks, atoms * jnp.exp(before[:count]), spikes

@@ -92,7 +92,7 @@ def refine(
         plain = is_plain_call(found.cost)
         summary = summary_of(found if plain else jax.lax.stop_gradient(found.summary()), np.asarray)
         harder = _next_try(summary, options, effort, rtol, on_grid)
-        if not harder or not _fits_in_memory(problem, _phases(problem, harder[1], on_grid)):
+        if not harder or not _fits_in_memory(problem, harder[1], on_grid):
             break
         options, effort = harder
     status = Status(int(summary.status))
@@ -128,7 +128,7 @@ def _fine_enough_for_samples(effort: Effort, problem: Problem, rtol: float) -> E
     """So that grids which are sure to be refined are not compiled."""
     while is_too_grainy(problem.process, effort.cells, rtol):
         finer = effort.finer()
-        if finer is None or not _fits_in_memory(problem, _phases(problem, finer, on_grid=True)):
+        if finer is None or not _fits_in_memory(problem, finer, on_grid=True):
             break
         effort = finer
     return effort
@@ -139,8 +139,8 @@ def _phases(problem: Problem, effort: Effort, on_grid: bool) -> int:
     return len(problem.process.names) * each
 
 
-def _fits_in_memory(problem: Problem, phases: int) -> bool:
-    return working_bytes(phases, problem.states) <= MAX_PROBLEM_BYTES / 4
+def _fits_in_memory(problem: Problem, effort: Effort, on_grid: bool) -> bool:
+    return working_bytes(_phases(problem, effort, on_grid), problem.states) <= MAX_PROBLEM_BYTES / 4
 
 
 def _steps_in_horizon(problem: Problem, dt: float) -> int:

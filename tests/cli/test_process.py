@@ -48,6 +48,8 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path
     script = """
 import sys, jax
 from jsmjls.cli.main import run
+from jsmjls.numerics.internals import compiler_options
+compiler_options(True), compiler_options(False)  # their probes of XLA would count as compilations
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 assert run(["evaluate", sys.argv[1], "--json"]) == 0
@@ -64,9 +66,9 @@ print(sum("backend_compile" in name for name in events))
     cost, compilations = cost_and_compilations()
     assert compilations > 0
     assert cost_and_compilations() == (cost, 0)
-    smallest, *intact = sorted(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
+    smallest = min(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
     smallest.write_bytes(smallest.read_bytes()[:-1])
-    assert cost_and_compilations() == (cost, compilations - len(intact))
+    assert cost_and_compilations() == (cost, 1)
 
 
 def test_the_package_runs_as_a_module():
